@@ -1,0 +1,1 @@
+"""A log becomes an evaluation. The routes and the command line both call this."""

@@ -1,0 +1,1 @@
+"""The HTTP layer: a router per resource, access, limits and errors."""

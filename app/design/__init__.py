@@ -1,0 +1,1 @@
+"""Policies, optimal designs, shrinkage and predicted error: arrays in, arrays out."""

@@ -1,0 +1,1 @@
+"""Running sums, estimators, intervals and diagnostics: arrays in, numbers out."""

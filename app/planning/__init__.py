@@ -1,0 +1,1 @@
+"""Forecasts, tuning and calibration: which design to log with, and for how long."""

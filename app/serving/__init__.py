@@ -1,0 +1,1 @@
+"""A request becomes a logged decision: cache, draw, grouped writes."""
