@@ -14,4 +14,4 @@ class Limits(BaseModel):
     max_id_length: int = Field(default=512, gt=0)
     max_batch: int = Field(default=1_000, gt=0)
     max_json_depth: int = Field(default=32, ge=8, le=128)
-    max_evaluations: int = Field(default=4, gt=0)
+    max_evaluations: int = Field(default=8, gt=0)

@@ -2,7 +2,14 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, StringConstraints, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    StringConstraints,
+    model_validator,
+)
 
 NAME_PATTERN = r"^[A-Za-z0-9_.-]{1,64}$"
 MAX_TARGETS = 64
@@ -121,12 +128,18 @@ class SafeOptimal(OptimalOptions):
     )
 
 
+def _auto_by_default(design: object) -> object:
+    return {"kind": "auto", **design} if isinstance(design, dict) else design
+
+
 Policy = Uniform | TopK | Softmax | Power | EpsilonGreedy | Table
 Target = Annotated[
     UniformTarget | TopKTarget | SoftmaxTarget | PowerTarget | EpsilonGreedyTarget | TableTarget,
     Field(discriminator="kind"),
 ]
-Design = Annotated[Policy | Optimal | SafeOptimal, Field(discriminator="kind")]
+Design = Annotated[
+    Policy | Optimal | SafeOptimal, Field(discriminator="kind"), BeforeValidator(_auto_by_default)
+]
 
 
 class RewardRule(Model):

@@ -1,0 +1,173 @@
+"""Contexts in Redis: one value each, so that a reader sees all of an update or none of it."""
+
+import asyncio
+import heapq
+from collections import defaultdict
+from collections.abc import AsyncIterator, Iterable, Mapping, Sequence
+from itertools import islice
+from typing import Final
+
+from app.errors import NotFound, shown
+from app.store.codec import CONTEXT_HEAD, FORMAT_VERSION, ContextHead, context_head, unknown_format
+from app.store.connection import Connection, Script
+from app.store.experiments import Identity
+from app.store.keys import Partition
+
+PAGE = 500
+UNCHANGED: Final = b""
+
+_READ = Script(
+    """
+    local values = {}
+    for i, key in ipairs(KEYS) do
+        local known = ARGV[i]
+        if known ~= '' and redis.call('GETRANGE', key, 0, #known - 1) == known then
+            values[i] = ''
+        else
+            values[i] = redis.call('GET', key)
+        end
+    end
+    return values
+    """,
+    flags="no-writes",
+)
+
+
+async def read(
+    redis: Connection, partition: Partition, wanted: Sequence[tuple[str, bytes]]
+) -> list[bytes | None]:
+    """For each (id, head of the blob already known): the blob, UNCHANGED, or None if not stored."""
+    keys = [partition.context(id_) for id_, _ in wanted]
+    blobs: list[bytes | None] = await redis.run(_READ, keys, *(head for _, head in wanted))
+    return blobs
+
+
+async def get(redis: Connection, experiment: Identity, ids: Iterable[str]) -> dict[str, bytes]:
+    """The blobs of those of `ids` that are stored."""
+
+    async def part(partition: Partition, group: list[str]) -> dict[str, bytes]:
+        blobs = await read(redis, partition, [(id_, b"") for id_ in group])
+        return {id_: blob for id_, blob in zip(group, blobs, strict=True) if blob}
+
+    parts = await asyncio.gather(*(part(*group) for group in _grouped(experiment, ids)))
+    return {id_: blob for blobs in parts for id_, blob in blobs.items()}
+
+
+def not_found(experiment: Identity, id_: str) -> NotFound:
+    return NotFound(
+        "unknown_context",
+        f"Experiment {experiment.name!r} has no context {shown(id_)}. Store it, or store the "
+        "context `*` to answer for all that are not stored.",
+    )
+
+
+_HEADS = Script(
+    f"""
+    local heads = {{}}
+    for i, key in ipairs(KEYS) do
+        heads[i] = redis.call('GETRANGE', key, 0, {CONTEXT_HEAD.size - 1})
+    end
+    return heads
+    """,
+    flags="no-writes",
+)
+
+
+async def heads(
+    redis: Connection, experiment: Identity, ids: Iterable[str]
+) -> dict[str, ContextHead]:
+    async def part(partition: Partition, group: list[str]) -> dict[str, ContextHead]:
+        found = await redis.run(_HEADS, [partition.context(id_) for id_ in group])
+        return {id_: context_head(head) for id_, head in zip(group, found, strict=True) if head}
+
+    parts = await asyncio.gather(*(part(*group) for group in _grouped(experiment, ids)))
+    return {id_: head for found in parts for id_, head in found.items()}
+
+
+# KEYS: the set of ids, then the contexts. ARGV: an id and a blob for each; an empty blob deletes.
+_CHANGE = f"""
+    for i = 2, #KEYS do
+        local format = string.byte(redis.call('GETRANGE', KEYS[i], 0, 0))
+        if format and format ~= {FORMAT_VERSION} then return {{0, format}} end
+    end
+    local deleted = 0
+    for i = 2, #KEYS do
+        local id, blob = ARGV[2 * i - 3], ARGV[2 * i - 2]
+        if blob == '' then
+            redis.call('ZREM', KEYS[1], id)
+            deleted = deleted + redis.call('UNLINK', KEYS[i])
+        else
+            redis.call('ZADD', KEYS[1], 0, id)
+            redis.call('SET', KEYS[i], blob)
+        end
+    end
+    return {{deleted}}
+"""
+_WRITE, _DELETE = Script(_CHANGE), Script(_CHANGE, flags="allow-oom")
+
+
+async def put(redis: Connection, experiment: Identity, blobs: Mapping[str, bytes]) -> None:
+    await asyncio.gather(
+        *(
+            _change(redis, _WRITE, partition, {id_: blobs[id_] for id_ in group})
+            for partition, group in _grouped(experiment, blobs)
+        )
+    )
+
+
+async def delete(redis: Connection, experiment: Identity, id_: str) -> None:
+    if not await _change(redis, _DELETE, experiment.partition(id_.encode()), {id_: b""}):
+        raise not_found(experiment, id_)
+
+
+async def delete_all(redis: Connection, experiment: Identity) -> None:
+    for partition in experiment.partitions:
+        while ids := await _ids_after(redis, partition, None, PAGE):
+            await _change(redis, _DELETE, partition, dict.fromkeys(ids, b""))
+
+
+async def page(redis: Connection, experiment: Identity, after: str | None, limit: int) -> list[str]:
+    """The next ids, in the order of their code points."""
+    parts = await asyncio.gather(
+        *(_ids_after(redis, partition, after, limit) for partition in experiment.partitions)
+    )
+    return list(islice(heapq.merge(*parts), limit))
+
+
+async def scan(redis: Connection, experiment: Identity) -> AsyncIterator[list[str]]:
+    """All ids, a page at a time, in no particular order."""
+    for partition in experiment.partitions:
+        after = None
+        while ids := await _ids_after(redis, partition, after, PAGE):
+            yield ids
+            after = ids[-1]
+
+
+async def count(redis: Connection, experiment: Identity) -> int:
+    counts = (redis.call("ZCARD", partition.context_ids) for partition in experiment.partitions)
+    return sum(await asyncio.gather(*counts))
+
+
+async def _change(
+    redis: Connection, script: Script, partition: Partition, blobs: Mapping[str, bytes]
+) -> int:
+    keys = [partition.context_ids, *map(partition.context, blobs)]
+    deleted, *format_ = await redis.run(script, keys, *(x for pair in blobs.items() for x in pair))
+    if format_:
+        raise unknown_format("A stored context", format_[0])
+    return int(deleted)
+
+
+async def _ids_after(
+    redis: Connection, partition: Partition, after: str | None, limit: int
+) -> list[str]:
+    start = "-" if after is None else f"({after}"
+    ids = await redis.call("ZRANGEBYLEX", partition.context_ids, start, "+", "LIMIT", 0, limit)
+    return [id_.decode() for id_ in ids]
+
+
+def _grouped(experiment: Identity, ids: Iterable[str]) -> Iterable[tuple[Partition, list[str]]]:
+    groups: dict[Partition, list[str]] = defaultdict(list)
+    for id_ in ids:
+        groups[experiment.partition(id_.encode())].append(id_)
+    return groups.items()
