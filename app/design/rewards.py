@@ -8,6 +8,7 @@ from app.design.arrays import largest, total
 from app.design.choice import Choice, fill_with_mean
 from app.design.context import Floats
 from app.design.policies import refuse_negative
+from app.design.spec import MAX_MAGNITUDE
 
 
 def shrink(values: Floats, weight: float) -> Floats:
@@ -27,4 +28,4 @@ def stated_second_moments(choice: Choice, name: str, reward_max: float) -> Float
             given = choice.restrict(fill_with_mean(whole))
         else:
             given = np.where(np.isnan(given), choice.estimates * reward_max, given)
-    return np.minimum(given, 1e300)  # so that sums of them stay finite
+    return np.minimum(given, MAX_MAGNITUDE**2)  # no reward is larger, and sums stay finite

@@ -36,14 +36,14 @@ def random_problem(seed):
         tables[name] = baseline.copy()
         tables[name][moved] = rng.dirichlet(np.ones(moved.sum())) * baseline[moved].sum()
     weights = dict(zip(tables, rng.uniform(0.5, 3, 3).tolist(), strict=True))
-    return rng, mu, mu * rng.uniform(mu, 1), tables, weights
+    return mu, mu * rng.uniform(mu, 1), tables, weights
 
 
 @pytest.mark.parametrize("kind", ["neyman", "contrast"])
 def test_no_feasible_distribution_has_less_variance(run, kind):
     seen = {"cap binds": 0, "safety binds": 0, "zero cost takes slack": 0}
     for seed in range(80):
-        rng, mu, moments, tables, weights = random_problem(seed)
+        mu, moments, tables, weights = random_problem(seed)
         cap = [None, 3, 10][seed % 3]
         ratio = [None, 0.9, 0.97, 1][seed % 4]
         design = {"kind": kind, "max_weight": cap, "min_value_ratio": ratio, "second_moment": "m"}
@@ -78,7 +78,7 @@ def test_no_feasible_distribution_has_less_variance(run, kind):
 
 @pytest.mark.parametrize("seed", range(20))
 def test_minimax_has_the_least_worst_variance(run, seed):
-    _, mu, moments, _, _ = random_problem(seed)
+    mu, moments, _, _ = random_problem(seed)
     size, cap = len(mu), [1.5, 4, 100][seed % 3]
     design = {"kind": "minimax", "max_weight": cap, "second_moment": "m"}
     ours = run(design, mu, scores={"m": moments}).logging
