@@ -1,0 +1,60 @@
+"""A file's bytes in pieces, unpacked if need be and never more than the limit allows."""
+
+import os
+from collections.abc import Callable, Iterator
+from typing import BinaryIO, Final
+
+from app.errors import TooLarge
+from app.limits import MIB, Limits
+from app.tables.table import unreadable
+
+PIECE_BYTES: Final = 4 * MIB
+
+Progress = Callable[[float], None]
+
+
+def compression_of(start: bytes) -> str | None:
+    if start.startswith(b"\x1f\x8b"):
+        return "gzip"
+    # Parallel zstd tools begin with a skippable frame.
+    if start.startswith(b"\x28\xb5\x2f\xfd") or start[1:4] == b"\x2a\x4d\x18":
+        return "zstd"
+    return None
+
+
+def pieces(file: BinaryIO, name: str, limits: Limits, progress: Progress) -> Iterator[bytes]:
+    size = max(os.fstat(file.fileno()).st_size, 1)
+    compression = compression_of(file.read(4))
+    file.seek(0)
+    read = _unpacker(file, name, compression) if compression else file.read
+    total = 0
+    while piece := read(PIECE_BYTES):
+        total += len(piece)
+        if compression:
+            check_unpacked(name, total, limits)
+        progress(min(file.tell() / size, 1.0))
+        yield piece
+
+
+def check_unpacked(name: str, size: int, limits: Limits) -> None:
+    if size > limits.max_unpacked_bytes:
+        raise TooLarge(
+            "unpacked_too_large",
+            f"{name} unpacks to more than {limits.max_unpacked_bytes:,} bytes; "
+            "send less at a time, or raise max_unpacked_bytes",
+        )
+
+
+def _unpacker(file: BinaryIO, name: str, compression: str) -> Callable[[int], bytes]:
+    # Arrow's reader notices a stream that stops early; the zstandard package's does not.
+    import pyarrow as pa
+
+    stream = pa.CompressedInputStream(pa.PythonFile(file, mode="r"), compression)
+
+    def read(size: int) -> bytes:
+        try:
+            return bytes(stream.read(size))
+        except (OSError, pa.ArrowException) as error:
+            raise unreadable(name, f"a {compression} file", error) from None
+
+    return read
