@@ -1,0 +1,101 @@
+"""How long designs and plans take: `python -m benchmarks.planning`.
+
+Each time is also given as a ratio to a yardstick from the same run: for one allocation, a bare
+NumPy softmax over the same actions; for a plan, one allocation of each of its contexts.
+"""
+
+import resource
+import timeit
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from app.analysis.stored import StoredContext
+from app.design.allocation import allocate
+from app.design.context import Context
+from app.design.spec import Spec
+from app.limits import Limits
+from app.planning.models import PlanRequest
+from app.planning.plan import plan
+
+TARGETS = {
+    "incumbent": {"kind": "top_k", "k": 30},
+    "candidate": {"kind": "softmax", "alpha": 50, "scores": "v2", "weight": 2},
+}
+DESIGNS = {
+    "neyman": {"kind": "neyman"},
+    "minimax": {"kind": "minimax"},
+    "contrast": {"kind": "contrast"},
+    "contrast, safe": {"kind": "contrast", "min_value_ratio": 1},
+}
+
+
+@dataclass
+class Experiment:
+    spec: Spec
+    stored: dict[str, Context]
+    name: str = "benchmark"
+
+    def past_spec(self, digest: str) -> None:
+        return None
+
+    def contexts(self, ids: Sequence[str]) -> Iterator[StoredContext]:
+        return (StoredContext(id_, "", self.stored[id_]) for id_ in ids)
+
+    def shares(self) -> dict[str, tuple[float, int]]:
+        return {id_: (1.0, len(context.actions)) for id_, context in self.stored.items()}
+
+
+def spec_for(design: str) -> Spec:
+    fields = {"targets": TARGETS, "baseline": "incumbent", "design": DESIGNS[design]}
+    return Spec.model_validate(fields)
+
+
+def random_contexts(count: int, actions: int) -> dict[str, Context]:
+    rng = np.random.default_rng(0)
+    ids = [f"{at:07}" for at in range(actions)]
+    rates = 0.1 * rng.random((count, actions)) ** 3
+    scores = rates * rng.normal(1, 0.25, rates.shape)
+    return {f"u{at}": Context(ids, rates[at], {"v2": scores[at]}) for at in range(count)}
+
+
+def seconds(work: Callable[[], object], number: int, repeat: int) -> float:
+    return min(timeit.repeat(work, number=number, repeat=repeat)) / number
+
+
+def time_allocations(actions: int) -> None:
+    context = random_contexts(1, actions)["u0"]
+    scores, number = context.scores["v2"], max(100_000 // actions, 5)
+
+    def softmax() -> object:
+        weights = np.exp(50 * (scores - scores.max()))
+        return weights / weights.sum()
+
+    yardstick = seconds(softmax, number, 5)
+    for design in DESIGNS:
+        spec = spec_for(design)
+        taken = seconds(lambda spec=spec: allocate(spec, context), number, 5)
+        case = f"allocate, {design}, {actions:,} actions"
+        print(f"{case:<50}{taken * 1e6:>9,.0f} µs{taken / yardstick:>7.1f} × a softmax")
+
+
+def time_plan(count: int, actions: int) -> None:
+    stored = Experiment(spec_for("neyman"), random_contexts(count, actions))
+    request = PlanRequest(experiment=stored.name, n=100_000, margin=0.001)
+    yardstick = seconds(lambda: [allocate(stored.spec, c) for c in stored.stored.values()], 1, 3)
+    taken = seconds(lambda: plan(request, stored, Limits()), 1, 2)
+    case = f"plan, all designs, {count:,} × {actions:,} actions"
+    print(f"{case:<50}{taken:>9.2f} s {taken / yardstick:>7.0f} × allocating each context")
+
+
+def main() -> None:
+    for actions in (100, 1_000, 100_000):
+        time_allocations(actions)
+    for count, actions in ((1, 100_000), (1_000, 1_000), (2_000, 1_000)):
+        time_plan(count, actions)
+    print(f"peak memory {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:,.0f} MiB")
+
+
+if __name__ == "__main__":
+    main()
