@@ -1,7 +1,7 @@
 """A context as users write it in JSON, and the checks that turn it into arrays."""
 
 from collections.abc import Collection, Mapping, Sequence
-from typing import Annotated, Any, Self
+from typing import Annotated, Any
 
 import numpy as np
 from pydantic import Field, GetPydanticSchema, WithJsonSchema
@@ -32,16 +32,19 @@ Id = Annotated[
     GetPydanticSchema(_text_or_integer),
     WithJsonSchema({"anyOf": [{"type": "string", "minLength": 1}, {"type": "integer"}]}),
 ]
+# Stopping at the first fault keeps a large, wholly wrong body from costing a message per entry.
+Ids = Annotated[list[Id], Field(fail_fast=True)]
+Numbers = Annotated[dict[str, float], Field(fail_fast=True)]
 
 
 class ContextNumbers(Model):
-    estimates: dict[str, float] | None = Field(
+    estimates: Numbers | None = Field(
         default=None, description="Each action's estimated reward, from 0 to `reward.max`."
     )
-    scores: dict[Name, dict[str, float]] | None = Field(
+    scores: dict[Name, Numbers] | None = Field(
         default=None, max_length=MAX_SCORE_SETS, description="Further named numbers per action."
     )
-    actions: list[Id] | None = Field(default=None, description="Actions with no number yet.")
+    actions: Ids | None = Field(default=None, description="Actions with no number yet.")
 
     def to_context(self, reward_max: float, limits: Limits) -> Context:
         return self._arrays(reward_max, limits, share=1.0)
@@ -75,13 +78,13 @@ class ContextBody(ContextNumbers):
     def to_context(self, reward_max: float, limits: Limits) -> Context:
         return self._arrays(reward_max, limits, self.share)
 
-    @classmethod
-    def from_context(cls, context: Context) -> Self:
+    @staticmethod
+    def from_context(context: Context) -> "ContextBody":
         def given(values: Floats) -> dict[str, float]:
             pairs = zip(context.actions, values.tolist(), strict=True)
             return {action: value for action, value in pairs if value == value}
 
-        return cls.model_construct(
+        return ContextBody.model_construct(
             estimates={} if context.estimates is None else given(context.estimates),
             scores={name: given(values) for name, values in context.scores.items()},
             actions=list(context.actions),

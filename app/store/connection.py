@@ -3,6 +3,7 @@
 import asyncio
 import hashlib
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 from urllib.parse import unquote, urlsplit
 
@@ -65,7 +66,7 @@ class Connection:
     async def call(self, *command: Argument) -> Any:
         try:
             client = self._client or await self._connect()
-            return await client.execute_command(*command)  # type: ignore[no-untyped-call]
+            return await client.execute_command(*command)
         except exceptions.NoScriptError:
             raise
         except _FAILURES as error:
@@ -135,7 +136,6 @@ class Connection:
 
 async def _describe(client: Redis | RedisCluster, **where: Any) -> dict[str, Any]:
     facts: dict[str, Any] = await client.info(**where)
-    try:
-        return facts | await client.config_get("appendfsync", **where)
-    except exceptions.ResponseError:  # managed services often disable CONFIG
-        return facts
+    with suppress(exceptions.ResponseError, KeyError):  # managed services often disable CONFIG
+        facts["appendfsync"] = (await client.config_get("appendfsync", **where))["appendfsync"]
+    return facts

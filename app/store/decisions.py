@@ -10,8 +10,10 @@ import asyncio
 import struct
 from collections.abc import AsyncGenerator, Sequence
 from enum import IntEnum
+from math import ceil
 from typing import Final, NamedTuple
 
+from app.design.spec import RewardRule
 from app.errors import Unavailable
 from app.store.codec import FORMAT_VERSION, Record, decode_decision, encode_record
 from app.store.connection import Connection, Script
@@ -89,9 +91,9 @@ _WRITE = Script(
 _pack_draft = struct.Struct(">ddII").pack
 
 
-def draft(event_id: bytes, window_us: int, default_reward: float, record: Record) -> bytes:
-    body = encode_record(record)
-    return _pack_draft(window_us, default_reward, len(event_id), len(body)) + event_id + body
+def draft(event_id: bytes, rule: RewardRule, record: Record) -> bytes:
+    body, window_us = encode_record(record), ceil(rule.window_seconds * 1e6)
+    return _pack_draft(window_us, rule.default, len(event_id), len(body)) + event_id + body
 
 
 def probe(event_id: bytes) -> bytes:

@@ -34,6 +34,9 @@ class Experiment(Identity):
     digest: str
     hash_key: bytes = field(repr=False)
 
+    def version(self, context_digest: str) -> str:
+        return f"{self.digest}-{context_digest}"
+
 
 _READ = Script(
     """
@@ -57,6 +60,11 @@ def not_found(name: str) -> NotFound:
         "unknown_experiment",
         f"There is no experiment {name!r}. Create it with PUT /experiments/{name}.",
     )
+
+
+async def is_live(redis: Connection, experiment: Identity) -> bool:
+    uid = await redis.call("HGET", keys.experiment(experiment.name), "uid")
+    return bool(uid == experiment.uid.encode())
 
 
 async def names(redis: Connection) -> list[str]:

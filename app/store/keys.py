@@ -5,7 +5,7 @@ cluster hash tag. Users' text only ever follows the tag, so it cannot move a key
 reach another experiment, and an experiment made again under an old name starts empty.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 from zlib import crc32
 
 FORMAT = "propensity:format"
@@ -23,8 +23,7 @@ def partition_of(id_: bytes, count: int) -> int:
     return crc32(id_) % count
 
 
-@dataclass(frozen=True, slots=True)
-class Partition:
+class Partition(NamedTuple):
     """A share of one experiment's contexts and decisions, all in one cluster slot."""
 
     name: str
