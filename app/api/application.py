@@ -1,0 +1,52 @@
+"""The FastAPI application."""
+
+import gc
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from functools import cache, partial
+
+from fastapi import FastAPI
+
+from app import __version__
+from app.api import openapi
+from app.api.gate import Gate
+from app.api.problems import handle_framework_errors
+from app.api.routes import contexts, evaluation, experiments, health, log, planning, serving
+from app.logs import configure_logging
+from app.service import Service
+from app.settings import Settings
+from app.store.embedded import with_store
+
+DESCRIPTION = (
+    "Draws each recommendation from the distribution that minimises off-policy evaluation error, "
+    "logs it with its exact propensity, and evaluates policies from the logs."
+)
+
+
+def create_app(settings: Settings) -> FastAPI:
+    @asynccontextmanager
+    async def lifespan(app: FastAPI) -> AsyncIterator[dict[str, Service]]:
+        configure_logging(settings.log_level)
+        with with_store(settings) as connected:
+            service = Service(connected)
+            async with service.running():
+                gc.freeze()  # or every full collection walks all the imported modules
+                yield {"service": service}
+
+    app = FastAPI(
+        title="Propensity",
+        version=__version__,
+        description=DESCRIPTION,
+        license_info={"name": "Apache-2.0", "identifier": "Apache-2.0"},
+        lifespan=lifespan,
+        docs_url=None,
+        redoc_url=None,
+        redirect_slashes=False,
+        generate_unique_id_function=lambda route: route.name,
+    )
+    for routes in (serving, experiments, contexts, log, evaluation, planning, health):
+        app.include_router(routes.router)
+    handle_framework_errors(app)
+    app.add_middleware(Gate, settings=settings, shortcuts=serving.SHORTCUTS)
+    app.openapi = cache(partial(openapi.build, app))  # type: ignore[method-assign]
+    return app

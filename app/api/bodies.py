@@ -1,0 +1,57 @@
+"""Request bodies, read within their limits."""
+
+from collections.abc import AsyncIterator
+from typing import NamedTuple
+
+from starlette.types import Receive
+
+from app.errors import BadRequest, TooLarge
+from app.limits import Limits
+
+
+class SizeLimit(NamedTuple):
+    max_bytes: int
+    setting: str
+
+    def check(self, size: int) -> None:
+        if size > self.max_bytes:
+            raise TooLarge(
+                "body_too_large",
+                f"The body has at least {size:,} bytes, and the limit is {self.max_bytes:,}. "
+                f"Send less at a time, or raise PROPENSITY_{self.setting}.",
+            )
+
+
+def json_limit(limits: Limits) -> SizeLimit:
+    return SizeLimit(limits.max_body_bytes, "MAX_BODY_BYTES")
+
+
+def serving_limit(limits: Limits) -> SizeLimit:
+    own = SizeLimit(limits.max_serving_body_bytes, "MAX_SERVING_BODY_BYTES")
+    return min(own, json_limit(limits))
+
+
+def upload_limit(limits: Limits) -> SizeLimit:
+    return SizeLimit(limits.max_upload_bytes, "MAX_UPLOAD_BYTES")
+
+
+def cut_off() -> BadRequest:
+    return BadRequest("body_cut_off", "The body ended before it was complete. Send it again.")
+
+
+async def chunks(receive: Receive, declared: bytes | str, limit: SizeLimit) -> AsyncIterator[bytes]:
+    """`declared` is the Content-Length, or 0. A body that admits to too much is never read."""
+    limit.check(int(declared))
+    size, more = 0, True
+    while more:
+        message = await receive()
+        if message["type"] != "http.request":
+            raise cut_off()
+        chunk, more = message.get("body", b""), message.get("more_body", False)
+        size += len(chunk)
+        limit.check(size)
+        yield chunk
+
+
+async def read_body(receive: Receive, declared: bytes | str, limit: SizeLimit) -> bytes:
+    return b"".join([chunk async for chunk in chunks(receive, declared, limit)])

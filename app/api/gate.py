@@ -1,0 +1,89 @@
+"""What every request passes: access, then its route, then errors and metrics."""
+
+import logging
+from collections.abc import Awaitable, Callable, Mapping
+from time import perf_counter
+
+from starlette.routing import get_route_path  # type: ignore[attr-defined]
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from app import metrics
+from app.api import problems
+from app.api.access import Access, Role, require
+from app.api.bodies import read_body, serving_limit
+from app.errors import Problem
+from app.service import Service
+from app.settings import Settings
+
+logger = logging.getLogger(__name__)
+
+# Takes the JSON of a request, and gives the JSON of its answer.
+Shortcut = Callable[[Service, bytes], Awaitable[bytes]]
+
+_METHODS = frozenset({"GET", "HEAD", "POST", "PUT", "DELETE"})
+_JSON = (b"content-type", b"application/json")
+
+
+class Gate:
+    """`shortcuts` are the serving routes. FastAPI's routing and dependency solving would cost
+    more than their own work does, so the gate calls the function that their routes call."""
+
+    def __init__(self, app: ASGIApp, settings: Settings, shortcuts: Mapping[str, Shortcut]) -> None:
+        self._app = app
+        self._access = Access(settings)
+        self._shortcuts = shortcuts
+        self._serving_limit = serving_limit(settings)
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] != "http":
+            return await self._app(scope, receive, send)
+        started = perf_counter()
+        method, path, headers = scope["method"], get_route_path(scope), dict(scope["headers"])
+        shortcut = self._shortcuts.get(path) if method == "POST" else None
+        status = 0
+
+        async def watched_send(message: Message) -> None:
+            nonlocal status
+            status = message.get("status", status)
+            await send(message)
+
+        try:
+            roles = scope["roles"] = self._access.roles(scope, path, headers)
+            if shortcut is None:
+                await self._app(scope, receive, watched_send)
+            else:
+                require(Role.SERVE, roles)
+                declared = headers.get(b"content-length", b"0")
+                body = await read_body(receive, declared, self._serving_limit)
+                answer = await shortcut(scope["state"]["service"], body)
+                status, length = 200, (b"content-length", b"%d" % len(answer))
+                await send(
+                    {"type": "http.response.start", "status": 200, "headers": [_JSON, length]}
+                )
+                await send({"type": "http.response.body", "body": answer})
+        except Exception as error:
+            if status:
+                raise  # part of an answer is out: only a broken connection can tell the client
+            await problems.response(_as_problem(error))(scope, receive, watched_send)
+        finally:
+            route = path if shortcut else getattr(scope.get("route"), "path_format", "other")
+            seconds = perf_counter() - started
+            metrics.latency(method if method in _METHODS else "other", route, status).observe(
+                seconds
+            )
+            if shortcut is None:
+                _log(method, path, status, seconds)
+        return None
+
+
+def _as_problem(error: Exception) -> Problem:
+    if isinstance(error, Problem):
+        return error
+    logger.error("A request failed.", exc_info=error)
+    return Problem("internal_error", "The service failed. Its log has the cause; please report it.")
+
+
+def _log(method: str, path: str, status: int, seconds: float) -> None:
+    fields = {"method": method, "path": path[:300], "status": status, "seconds": round(seconds, 4)}
+    level = logging.DEBUG if method in ("GET", "HEAD") and status < 400 else logging.INFO
+    logger.log(level, "%s %s %d", method, path[:300], status, extra={"fields": fields})

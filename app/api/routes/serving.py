@@ -1,0 +1,169 @@
+"""The recommender's routes."""
+
+from collections.abc import Awaitable, Callable, Sequence
+from typing import Annotated, Generic, TypeVar
+
+import msgspec
+from fastapi import APIRouter, Request, Response
+from pydantic import Field, ValidationError
+
+from app.api import problems
+from app.api.access import Role, needs
+from app.api.bodies import serving_limit
+from app.api.common import ServiceOf, body_of, json_response
+from app.api.gate import Shortcut
+from app.api.openapi import Json, errors, json_body, json_content, ref
+from app.design.spec import Model
+from app.errors import Problem, TooLarge
+from app.service import Service
+from app.serving.messages import ActRequest, Decision, Receipt, RewardRequest
+from app.validation import check_depth, invalid, parse
+
+router = APIRouter(tags=["Serving"], dependencies=[needs(Role.SERVE)])
+
+R = TypeVar("R", ActRequest, RewardRequest)
+_encode = msgspec.json.Encoder().encode
+
+
+class _Batch(Model, Generic[R]):
+    # What is not a valid request is kept as it came, so that it fails alone.
+    requests: list[Annotated[R | object, Field(union_mode="left_to_right")]]
+
+
+class ActBatch(Model):
+    requests: list[ActRequest]
+
+
+class RewardBatch(Model):
+    requests: list[RewardRequest]
+
+
+_ACT_BATCH, _REWARD_BATCH = _Batch[ActRequest], _Batch[RewardRequest]
+
+
+async def _act(service: Service, body: bytes) -> bytes:
+    request = parse(ActRequest, body, service.settings)
+    service.require_store()
+    return _only(await service.recorder.act((request,)))
+
+
+async def _reward(service: Service, body: bytes) -> bytes:
+    request = parse(RewardRequest, body, service.settings)
+    service.require_store()
+    return _only(await service.recorder.reward((request,)))
+
+
+async def _act_batch(service: Service, body: bytes) -> bytes:
+    return await _each(service, body, _ACT_BATCH, ActRequest, service.recorder.act)
+
+
+async def _reward_batch(service: Service, body: bytes) -> bytes:
+    return await _each(service, body, _REWARD_BATCH, RewardRequest, service.recorder.reward)
+
+
+SHORTCUTS: dict[str, Shortcut] = {
+    "/act": _act,
+    "/act/batch": _act_batch,
+    "/reward": _reward,
+    "/reward/batch": _reward_batch,
+}
+
+
+def _only(answers: Sequence[object]) -> bytes:
+    if isinstance(answers[0], Problem):
+        raise answers[0].with_traceback(None)  # one problem can serve a whole group of requests
+    return _encode(answers[0])
+
+
+async def _each(
+    service: Service,
+    body: bytes,
+    batch: type[_Batch[R]],
+    model: type[R],
+    answer: Callable[[Sequence[R]], Awaitable[Sequence[object]]],
+) -> bytes:
+    limits = service.settings
+    items = parse(batch, body, limits).requests
+    if len(items) > limits.max_batch:
+        raise TooLarge(
+            "batch_too_large",
+            f"`requests` has {len(items):,} entries, and the limit is {limits.max_batch:,}. "
+            "Split the batch, or raise PROPENSITY_MAX_BATCH.",
+        )
+    valid = [item for item in items if isinstance(item, model)]
+    if len(valid) < len(items):
+        check_depth(body, limits)
+    service.require_store()
+    answers = iter(await answer(valid))
+    results = (next(answers) if isinstance(i, model) else _fault(model, i) for i in items)
+    return _encode(
+        {"results": [problems.document(r) if isinstance(r, Problem) else r for r in results]}
+    )
+
+
+def _fault(model: type[R], item: object) -> Problem:
+    try:
+        model.model_validate(item)
+    except ValidationError as error:
+        return invalid(error)
+    raise AssertionError("the batch refused what its own model accepts")
+
+
+def _answers(type_: type) -> dict[int | str, Json]:
+    return {200: json_content(ref(type_))}
+
+
+def _batch_answers(type_: type) -> dict[int | str, Json]:
+    results = {"type": "array", "items": {"anyOf": [ref(type_), ref(problems.ProblemDocument)]}}
+    schema = {"type": "object", "properties": {"results": results}, "required": ["results"]}
+    return {200: json_content(schema), **errors(503)}
+
+
+async def _serve(request: Request, service: Service, shortcut: Shortcut) -> Response:
+    body = await body_of(request, serving_limit(service.settings))
+    return json_response(await shortcut(service, body))
+
+
+@router.post(
+    "/act",
+    openapi_extra=json_body(ActRequest),
+    responses=_answers(Decision)
+    | errors(404, 503, also={409: "The event id has a decision for another context."}),
+)
+async def act(request: Request, service: ServiceOf) -> Response:
+    """Draw an action, store the decision, and answer with its exact propensity.
+
+    Within the reward window, a repeat of the event id gets the first answer and logs nothing.
+    """
+    return await _serve(request, service, _act)
+
+
+@router.post("/act/batch", openapi_extra=json_body(ActBatch), responses=_batch_answers(Decision))
+async def act_batch(request: Request, service: ServiceOf) -> Response:
+    """Many decisions. Each result, in order, is a decision or a problem: check every one."""
+    return await _serve(request, service, _act_batch)
+
+
+@router.post(
+    "/reward",
+    openapi_extra=json_body(RewardRequest),
+    responses=_answers(Receipt)
+    | errors(
+        503,
+        also={
+            404: "The experiment or the event is unknown, or the reward window has closed.",
+            409: "The event already has another reward.",
+        },
+    ),
+)
+async def reward(request: Request, service: ServiceOf) -> Response:
+    """Record a decision's reward. The first one counts, and repeating it is harmless."""
+    return await _serve(request, service, _reward)
+
+
+@router.post(
+    "/reward/batch", openapi_extra=json_body(RewardBatch), responses=_batch_answers(Receipt)
+)
+async def reward_batch(request: Request, service: ServiceOf) -> Response:
+    """Many rewards. Each result, in order, is a receipt or a problem: check every one."""
+    return await _serve(request, service, _reward_batch)

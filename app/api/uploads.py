@@ -1,0 +1,155 @@
+"""Uploads go to disk as they arrive, as a raw body or as multipart files."""
+
+import asyncio
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from contextlib import closing
+from pathlib import Path
+from typing import BinaryIO
+
+from python_multipart.exceptions import FormParserError
+from python_multipart.multipart import MultipartParser, parse_options_header
+
+from app.api.bodies import chunks, cut_off, upload_limit
+from app.api.common import Workspace
+from app.errors import BadRequest, InvalidInput, shown
+from app.tables.source import Source
+
+BYTES_PER_WRITE = 1 << 20
+MAX_FILES = 1000
+# An upload holds a slot, so one that stalls must not hold it for ever.
+STALL_SECONDS = 60
+
+Files = dict[str, list[Source]]
+
+
+async def receive_files(workspace: Workspace, fields: Sequence[str]) -> Files:
+    """The files by field, empty for those not sent. A raw body is the first field's."""
+    kind, options = parse_options_header(workspace.request.headers.get("content-type"))
+    with closing(_Spool(workspace.folder, fields)) as spool:
+        if kind.lower() == b"multipart/form-data" and (boundary := options.get(b"boundary")):
+            try:
+                await _pump(workspace, _Multipart(spool, boundary).write)
+            except FormParserError as error:
+                detail = f"The multipart body is malformed ({error}). Send the file as the body."
+                raise BadRequest("bad_multipart", detail) from None
+            if not spool.is_complete:
+                raise cut_off()
+        else:
+            await _pump(workspace, spool.write)
+    return spool.files
+
+
+def at_most_one(files: Files, field: str) -> Source | None:
+    if len(files[field]) > 1:
+        raise InvalidInput(
+            "repeated_file", f"`{field}` was sent {len(files[field])} times. Send one table."
+        )
+    return files[field][0] if files[field] else None
+
+
+def missing_file(field: str) -> InvalidInput:
+    return InvalidInput(
+        "missing_file",
+        f"There is no {field} in the request. Send it as the body (curl --data-binary @FILE), "
+        f"or as the multipart file `{field}`.",
+    )
+
+
+async def _pump(workspace: Workspace, write: Callable[[bytes], object]) -> None:
+    request, loop = workspace.request, asyncio.get_running_loop()
+    limit = upload_limit(workspace.service.settings)
+    held: list[bytes] = []
+    size = 0
+
+    def write_all(pieces: list[bytes]) -> None:
+        for piece in pieces:
+            write(piece)
+
+    try:
+        async with asyncio.timeout(STALL_SECONDS) as stall:
+            declared = request.headers.get("content-length", "0")
+            async for chunk in chunks(request.receive, declared, limit):
+                stall.reschedule(loop.time() + STALL_SECONDS)
+                held.append(chunk)
+                size += len(chunk)
+                if size >= BYTES_PER_WRITE:
+                    await asyncio.to_thread(write_all, held)
+                    held, size = [], 0
+    except TimeoutError:
+        raise cut_off() from None
+    await asyncio.to_thread(write_all, held)
+
+
+class _Spool:
+    def __init__(self, folder: Path, fields: Sequence[str]) -> None:
+        self._folder = folder
+        self._fields = fields
+        self._file: BinaryIO | None = None
+        self._count = 0
+        self.files: Files = defaultdict(list)
+        self.is_complete = False
+
+    def begin(self, field: str, filename: str) -> None:
+        if len(self._fields) == 1:  # there is nothing to confuse it with
+            field = self._fields[0]
+        if field not in self._fields:
+            raise InvalidInput(
+                "unknown_part",
+                f"The form has a part {shown(field)}. Name the files {', '.join(self._fields)}, "
+                "and put options in the query.",
+            )
+        self._count += 1
+        if self._count > MAX_FILES:
+            raise InvalidInput("too_many_files", f"The form has over {MAX_FILES} files. Join some.")
+        self.close()
+        path = self._folder / f"upload-{self._count}"  # the client's name is only ever shown
+        self._file = path.open("wb")
+        self.files[field].append(Source(path, filename[:200] or field))
+
+    def write(self, data: bytes | memoryview) -> None:
+        if data and self._file is None:
+            self.begin(self._fields[0], "")
+        if self._file is not None:
+            self._file.write(data)
+
+    def close(self) -> None:
+        if self._file is not None:
+            self._file.close()
+
+
+class _Multipart:
+    def __init__(self, spool: _Spool, boundary: bytes) -> None:
+        self._spool = spool
+        self._name = self._value = self._disposition = b""
+        self.write = MultipartParser(
+            boundary,
+            {
+                "on_header_field": self._on_header_field,
+                "on_header_value": self._on_header_value,
+                "on_header_end": self._on_header_end,
+                "on_headers_finished": self._on_headers_finished,
+                "on_part_data": lambda data, start, end: spool.write(memoryview(data)[start:end]),
+                "on_end": self._on_end,
+            },
+        ).write
+
+    def _on_header_field(self, data: bytes, start: int, end: int) -> None:
+        self._name += data[start:end]
+
+    def _on_header_value(self, data: bytes, start: int, end: int) -> None:
+        self._value += data[start:end]
+
+    def _on_header_end(self) -> None:
+        if self._name.lower() == b"content-disposition":
+            self._disposition = self._value
+        self._name = self._value = b""
+
+    def _on_headers_finished(self) -> None:
+        _, options = parse_options_header(self._disposition)
+        self._disposition = b""
+        field, filename = (options.get(key, b"") for key in (b"name", b"filename"))
+        self._spool.begin(field.decode(errors="replace"), filename.decode(errors="replace"))
+
+    def _on_end(self) -> None:
+        self._spool.is_complete = True

@@ -1,0 +1,39 @@
+"""The `propensity` command."""
+
+import sys
+from typing import Annotated
+
+import typer
+
+from app import __version__
+from app.commands.evaluate import evaluate
+from app.commands.reproduce import reproduce
+from app.commands.serve import serve
+from app.errors import Problem
+
+cli = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+for command in (serve, evaluate, reproduce):
+    cli.command()(command)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"propensity {__version__}")
+        raise typer.Exit
+
+
+@cli.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Log recommendations optimally, and evaluate policies from the logs."""
+
+
+def main() -> None:
+    try:
+        cli(prog_name="propensity")
+    except Problem as problem:
+        typer.echo(f"propensity: {problem.detail}", err=True)
+        sys.exit(1)

@@ -1,0 +1,110 @@
+"""`propensity serve`."""
+
+import asyncio
+import os
+import signal
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from app.errors import InvalidInput, Unavailable
+from app.settings import ENV_PREFIX, Fsync, Settings, load_settings
+
+DRAIN_SECONDS = 25
+
+
+def _flag(help_: str, *names: str) -> Any:
+    return typer.Option(*names, help=help_, show_default=False)
+
+
+def serve(
+    host: Annotated[str | None, _flag("The address to listen on (127.0.0.1).")] = None,
+    port: Annotated[int | None, _flag("The port to listen on (8000).")] = None,
+    workers: Annotated[int | None, _flag("Serving processes (1).")] = None,
+    redis_url: Annotated[str | None, _flag("A Redis server or cluster (embedded).")] = None,
+    data_dir: Annotated[Path | None, _flag("For the embedded store and uploads.")] = None,
+    archive: Annotated[Path | None, _flag("For closed decisions (DATA_DIR/archive).")] = None,
+    fsync: Annotated[Fsync | None, _flag("When the store flushes to disk (always).")] = None,
+    deadline_ms: Annotated[int | None, _flag("How long /act waits for Redis (500).")] = None,
+    allow_anonymous: Annotated[
+        bool, _flag("Listen beyond loopback with no keys.", "--allow-anonymous")
+    ] = False,
+) -> None:
+    """Run the service. Each flag is also a variable: PROPENSITY_REDIS_URL and so on."""
+    flags = {
+        "host": host,
+        "port": port,
+        "workers": workers,
+        "redis_url": redis_url,
+        "data_dir": data_dir,
+        "archive": archive,
+        "fsync": fsync,
+        "deadline_ms": deadline_ms,
+        "allow_anonymous": allow_anonymous or None,
+    }
+    # Workers are new processes, and read their settings from the environment.
+    os.environ.update({ENV_PREFIX + k.upper(): str(v) for k, v in flags.items() if v is not None})
+    _run(load_settings())
+
+
+def _run(settings: Settings) -> None:
+    from app.api.access import is_loopback
+    from app.logs import configure_logging
+    from app.scratch import scratch_folder
+    from app.store.embedded import with_store
+
+    if not (settings.has_keys or settings.allow_anonymous or is_loopback(settings.host)):
+        raise InvalidInput(
+            "anonymous_not_allowed",
+            f"--host {settings.host} listens beyond loopback, and no key is set. Set "
+            "PROPENSITY_ADMIN_KEYS, or pass --allow-anonymous to let anyone in.",
+        )
+    configure_logging(settings.log_level)
+    # Uvicorn drains, then raises the signal again. Exiting by exception stops the store too.
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
+    with ExitStack() as stack:
+        settings = stack.enter_context(with_store(settings))
+        assert settings.redis_url is not None
+        os.environ[ENV_PREFIX + "REDIS_URL"] = settings.redis_url.get_secret_value()
+        asyncio.run(_refuse_a_wrong_store(settings))
+        if settings.workers > 1:
+            folder = stack.enter_context(scratch_folder(settings.scratch_dir))
+            os.environ["PROMETHEUS_MULTIPROC_DIR"] = str(folder)
+        run_server("app.main:app", settings.host, settings.port, settings.workers)
+
+
+def run_server(application: str, host: str, port: int, workers: int) -> None:
+    import uvicorn
+
+    uvicorn.run(
+        application,
+        host=host,
+        port=port,
+        workers=workers,
+        lifespan="on",
+        ws="none",
+        log_config={"version": 1, "disable_existing_loggers": False},
+        access_log=False,
+        proxy_headers=False,
+        server_header=False,
+        timeout_keep_alive=75,  # longer than load balancers keep an idle connection
+        timeout_graceful_shutdown=DRAIN_SECONDS,
+    )
+
+
+async def _refuse_a_wrong_store(settings: Settings) -> None:
+    """So that the refusal is one clear line, before any worker starts."""
+    from app.store.connection import Refused
+    from app.store.store import Store
+
+    async with Store(settings) as store:
+        try:
+            await store.verify()
+            await store.risks()
+        except Refused:
+            raise
+        except Unavailable:
+            pass  # Redis may come up after us; the workers say so, and keep trying

@@ -1,0 +1,89 @@
+"""Jobs that read a log or plan one."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from app.analysis.models import EvaluationOptions, LogOptions
+from app.jobs.log import OwnLog
+from app.planning.models import Calibration, Plan, PlanRequest
+from app.settings import Settings
+from app.store import experiments
+from app.store.experiments import Experiment
+from app.store.reader import ExperimentReader, open_store
+from app.tables.source import Source
+from app.validation import parse
+
+Log = Sequence[Source] | OwnLog
+
+
+@dataclass(frozen=True)
+class Inputs:
+    log: Log
+    experiment: Experiment | None
+    target: Source | None = None
+    estimates: Source | None = None
+
+
+def evaluate_log(
+    settings: Settings, inputs: Inputs, options: EvaluationOptions, scratch: Path, as_html: bool
+) -> str:
+    from app.analysis.evaluate import evaluate
+
+    with open_store(settings) as db:
+        evaluation = evaluate(
+            _sources(settings, inputs.log, scratch),
+            options,
+            target=inputs.target,
+            estimates=inputs.estimates,
+            stored=inputs.experiment and ExperimentReader(db, inputs.experiment),
+            scratch=scratch,
+            limits=settings,
+        )
+    return evaluation.model_dump_json()
+
+
+def make_plan(settings: Settings, body: bytes) -> str:
+    from app.planning.plan import plan
+
+    request = parse(PlanRequest, body, settings)
+    with open_store(settings) as db:
+        stored = None
+        if request.experiment is not None:
+            db.run(db.store.verify())
+            stored = ExperimentReader(db, db.run(experiments.get(db.redis, request.experiment)))
+        return plan(request, stored, settings).model_dump_json()
+
+
+def calibrate_log(
+    settings: Settings, experiment: Experiment, log: Log, options: LogOptions, scratch: Path
+) -> Calibration:
+    from app.planning.calibrate import calibrate
+
+    with open_store(settings) as db:
+        logs, stored = _sources(settings, log, scratch), ExperimentReader(db, experiment)
+        return calibrate(logs, options, stored, scratch, settings)
+
+
+def tune_log(
+    settings: Settings,
+    experiment: Experiment,
+    log: Log,
+    options: LogOptions,
+    scratch: Path,
+    *,
+    n: int | None,
+    margin: float | None,
+) -> Plan:
+    from app.planning.tune import tune
+
+    with open_store(settings) as db:
+        logs, stored = _sources(settings, log, scratch), ExperimentReader(db, experiment)
+        return tune(logs, options, stored, scratch, settings, n=n, margin=margin)
+
+
+def _sources(settings: Settings, log: Log, scratch: Path) -> Sequence[Source]:
+    if not isinstance(log, OwnLog):
+        return log
+    name = f"the log of {log.experiment.name}"
+    return [Source(path, name) for path in log.files(settings, scratch)]

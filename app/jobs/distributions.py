@@ -1,0 +1,48 @@
+"""A context's logging distribution, as JSON."""
+
+import msgspec
+from pydantic import BaseModel, Field
+
+from app.context_body import ContextBody
+from app.design.context import Context, Floats
+from app.design.spec import Spec
+from app.limits import Limits
+from app.serving.sampler import allocate_for
+from app.store.codec import decode_context
+from app.validation import parse
+
+
+class DesignRequest(Spec, ContextBody):
+    """An experiment's fields and one context's, side by side."""
+
+
+class Distribution(BaseModel):
+    design: str = Field(description="The kind really used, with `auto` resolved.")
+    distribution: dict[str, float]
+    targets: dict[str, dict[str, float]] | None = Field(default=None, description="With `details`.")
+    estimates: dict[str, float] | None = Field(default=None, description="With `details`.")
+
+
+def of_stored(spec: Spec, id_: str, blob: bytes, details: bool) -> bytes:
+    return _describe(spec, id_, decode_context(blob), details)
+
+
+def of_request(body: bytes, limits: Limits, details: bool) -> bytes:
+    request = parse(DesignRequest, body, limits)
+    return _describe(request, None, request.to_context(request.reward.max, limits), details)
+
+
+def _describe(spec: Spec, id_: str | None, context: Context, details: bool) -> bytes:
+    def by_action(values: Floats) -> dict[str, float]:
+        return dict(zip(context.actions, values.tolist(), strict=True))
+
+    allocation = allocate_for(id_, spec, context)
+    answer: dict[str, object] = {
+        "design": allocation.design,
+        "distribution": by_action(allocation.logging),
+    }
+    if details:
+        estimates = allocation.estimates
+        answer["targets"] = {name: by_action(t) for name, t in allocation.targets.items()}
+        answer["estimates"] = None if estimates is None else by_action(estimates)
+    return msgspec.json.encode(answer)

@@ -1,0 +1,155 @@
+"""One worker's running parts, and the upkeep that it does between requests."""
+
+import asyncio
+import logging
+import multiprocessing
+import os
+import signal
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager
+
+from app import metrics, scratch
+from app.design.spec import Spec
+from app.errors import NotFound, Problem, Unavailable
+from app.jobs.contexts import check_stored_contexts
+from app.jobs.log import archive_batch
+from app.jobs.runner import JobRunner
+from app.serving.catalog import Catalog
+from app.serving.recorder import Recorder
+from app.settings import Settings
+from app.store import experiments
+from app.store.connection import Refused
+from app.store.experiments import Experiment
+from app.store.store import WORTH_A_FILE, Store
+
+logger = logging.getLogger(__name__)
+
+# The rest of the deadline is for reading the request and writing the 503.
+SHARE_OF_DEADLINE = 0.9
+CHECK_SECONDS = 1.0
+SWEEP_SECONDS = 5.0
+
+
+class Service:
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self.deadline_seconds = settings.deadline_ms / 1000 * SHARE_OF_DEADLINE
+        self.store = Store(settings)
+        self.catalog = Catalog(self.store, self.deadline_seconds)
+        self.recorder = Recorder(self.store, self.catalog, self.deadline_seconds)
+        self.jobs = JobRunner(settings.max_evaluations)
+        # Why the store must not be touched, if so: it was refused, or has never answered.
+        self._objection: Unavailable | None = Unavailable("starting", "The service is starting.")
+
+    def require_store(self) -> None:
+        if self._objection is not None:
+            raise Unavailable(self._objection.code, self._objection.detail)
+
+    async def experiment(self, name: str) -> Experiment:
+        """The experiment as Redis has it now, past any cache."""
+        self.require_store()
+        return await experiments.get(self.store.redis, name)
+
+    async def put_spec(self, name: str, spec: Spec, *, replacing: str = "") -> Experiment:
+        try:
+            current = await self.experiment(name)
+        except NotFound:
+            pass
+        else:
+            await check_stored_contexts(self.store, current, spec)
+        try:
+            partitions = self.settings.partitions
+            return await experiments.put(
+                self.store.redis, name, spec, partitions, replacing=replacing
+            )
+        finally:  # also if the answer was lost, as the write may not have been
+            self.catalog.forget_experiment(name)
+
+    @asynccontextmanager
+    async def running(self) -> AsyncIterator[None]:
+        async with self.store:
+            try:
+                await self._check_store()
+            except Refused:
+                raise
+            except Unavailable as problem:
+                logger.warning("%s Starting anyway; it will be tried every second.", problem)
+            chores = [
+                asyncio.create_task(_repeat(chore, seconds))
+                for chore, seconds in (
+                    (self._check_store, CHECK_SECONDS),
+                    (_stop_if_orphaned, CHECK_SECONDS / 5),
+                    (self._archive, self.settings.archive_interval_seconds),
+                    (self._sweep, SWEEP_SECONDS),
+                )
+            ]
+            try:
+                yield
+            finally:
+                for task in chores:
+                    task.cancel()
+                await asyncio.wait(chores)
+
+    async def _check_store(self) -> None:
+        try:
+            await self.store.verify()
+            if self._objection is not None:
+                for risk in await self.store.risks():
+                    logger.warning(risk)
+        except Unavailable as problem:
+            # An outage after a good check is no objection: each request finds out for itself.
+            if isinstance(problem, Refused) or self._objection is not None:
+                self._objection = problem
+            raise
+        self._objection = None
+
+    async def _archive(self) -> None:
+        if self._objection is None and await self.store.take_archiver_turn():
+            due = await experiments.get_all(self.store.redis)
+            while due:  # a batch each in turn, so that a busy experiment starves no other
+                due = [experiment for experiment in due if await self._archive_batch(experiment)]
+
+    async def _archive_batch(self, experiment: Experiment) -> bool:
+        """Whether there may be more to do at once."""
+        try:
+            if not await self.store.is_due(experiment):
+                return False
+            rows = await self.jobs.run(archive_batch, self.settings, experiment)
+        except Exception as error:
+            metrics.archive_failures.inc()
+            logger.error(
+                "Archiving failed, so the rows stay in Redis: %s",
+                error,
+                extra={"fields": {"experiment": experiment.name}},
+            )
+            return False
+        metrics.archived_rows.inc(rows)
+        return rows >= 10 * WORTH_A_FILE
+
+    async def _sweep(self) -> None:
+        await asyncio.to_thread(scratch.sweep, self.settings.scratch_dir)
+        if self._objection is None:
+            for discarded in await experiments.trash(self.store.redis):
+                await self.store.purge(discarded)
+
+
+async def _stop_if_orphaned() -> None:
+    # A worker whose supervisor was killed would hold the port against the next start.
+    parent = multiprocessing.parent_process()
+    if parent is not None and not parent.is_alive():
+        os.kill(os.getpid(), signal.SIGTERM)
+
+
+async def _repeat(chore: Callable[[], Awaitable[None]], seconds: float) -> None:
+    last_code = None
+    while True:
+        await asyncio.sleep(seconds)
+        try:
+            await chore()
+            last_code = None
+        except Problem as problem:
+            if problem.code != last_code:  # once an outage, not once a second
+                logger.error(problem.detail, extra={"fields": {"code": problem.code}})
+            last_code = problem.code
+        except Exception:
+            logger.exception("Upkeep failed, and will be tried again.")
