@@ -1,24 +1,35 @@
 """How long designs and plans take: `python -m benchmarks.planning`.
 
 Each time is also given as a ratio to a yardstick from the same run: for one allocation, a bare
-NumPy softmax over the same actions; for a plan, one allocation of each of its contexts.
+NumPy softmax over the same actions; for a plan, one allocation of each of its contexts; for a log,
+a bare Polars scan and mean.
 """
 
 import resource
 import timeit
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
+from multiprocessing import get_context
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
+import polars as pl
 
+from app.analysis.models import LogOptions
 from app.analysis.stored import StoredContext
 from app.design.allocation import allocate
 from app.design.context import Context
 from app.design.spec import Spec
 from app.limits import Limits
+from app.planning.calibrate import calibrate
 from app.planning.models import PlanRequest
 from app.planning.plan import plan
+from app.planning.tune import tune
+from app.tables.source import Source
 
+LOG_SHAPE = (10_000, 100)  # contexts and actions
 TARGETS = {
     "incumbent": {"kind": "top_k", "k": 30},
     "candidate": {"kind": "softmax", "alpha": 50, "scores": "v2", "weight": 2},
@@ -80,21 +91,57 @@ def time_allocations(actions: int) -> None:
         print(f"{case:<50}{taken * 1e6:>9,.0f} µs{taken / yardstick:>7.1f} × a softmax")
 
 
+def report(case: str, taken: float, yardstick: float, against: str) -> None:
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    print(f"{case:<50}{taken:>9.2f} s {taken / yardstick:>7.1f} × {against}, peak {peak:,.0f} MiB")
+
+
 def time_plan(count: int, actions: int) -> None:
     stored = Experiment(spec_for("neyman"), random_contexts(count, actions))
     request = PlanRequest(experiment=stored.name, n=100_000, margin=0.001)
     yardstick = seconds(lambda: [allocate(stored.spec, c) for c in stored.stored.values()], 1, 3)
     taken = seconds(lambda: plan(request, stored, Limits()), 1, 2)
-    case = f"plan, all designs, {count:,} × {actions:,} actions"
-    print(f"{case:<50}{taken:>9.2f} s {taken / yardstick:>7.0f} × allocating each context")
+    report(f"plan, all designs, {count:,} × {actions:,} actions", taken, yardstick, "allocating")
+
+
+def write_log(path: Path, rows: int) -> None:
+    rng = np.random.default_rng(1)
+    rates = np.array([context.estimates for context in random_contexts(*LOG_SHAPE).values()])
+    contexts, actions = rng.integers(LOG_SHAPE, size=(rows, 2)).T
+    clicks = rng.binomial(1, rates[contexts, actions])
+    pl.DataFrame({"context": contexts, "action": actions, "reward": clicks}).with_columns(
+        context="u" + pl.col("context").cast(pl.String),
+        action=pl.col("action").cast(pl.String).str.zfill(7),
+        propensity=1 / LOG_SHAPE[1],
+    ).write_csv(path)
+
+
+def time_log(work: Callable[..., object], path: Path, rows: int) -> None:
+    stored = Experiment(spec_for("neyman"), random_contexts(*LOG_SHAPE))
+    logs = [Source(path, path.name)]
+    taken = seconds(lambda: work(logs, LogOptions(), stored, path.parent, Limits()), 1, 1)
+    scan = pl.scan_csv(path).select(pl.col("reward").mean())
+    yardstick = seconds(lambda: scan.collect(engine="streaming"), 1, 2)
+    report(f"{work.__name__}, {rows:,} rows", taken, yardstick, "a bare scan")
+
+
+def alone(work: Callable[..., None], *arguments: object) -> None:
+    """In a process of its own, so that the peak memory is its own."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as process:
+        process.submit(work, *arguments).result()
 
 
 def main() -> None:
     for actions in (100, 1_000, 100_000):
-        time_allocations(actions)
+        alone(time_allocations, actions)
     for count, actions in ((1, 100_000), (1_000, 1_000), (2_000, 1_000)):
-        time_plan(count, actions)
-    print(f"peak memory {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:,.0f} MiB")
+        alone(time_plan, count, actions)
+    with TemporaryDirectory() as folder:
+        path = Path(folder) / "log.csv"
+        for rows in (2_000_000, 8_000_000):
+            alone(write_log, path, rows)
+            for work in (tune, calibrate):
+                alone(time_log, work, path, rows)
 
 
 if __name__ == "__main__":

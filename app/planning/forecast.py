@@ -37,11 +37,12 @@ class Goal:
 def forecast(population: Population, tuned: Tuned, goal: Goal, *, current: bool) -> Forecast:
     kinds, logging = population.logging(tuned.design)
     model = population.error_model(logging)
-    dropped_traffic = population.traffic * model.dropped
+    dropped_traffic, taken = population.traffic * model.dropped, ~model.dropped
     targets = {
         name: TargetAccuracy(
             **goal.accuracy(model.error(target)).model_dump(),
             uncovered_mass=min(float(target.dot(dropped_traffic)), 1.0),
+            max_weight=float((target[taken] / logging[taken]).max()),
         )
         for name, target in population.targets.items()
     }

@@ -98,6 +98,7 @@ class TargetAccuracy(Accuracy):
     uncovered_mass: float = Field(
         description="The target's probability of actions that this design never takes."
     )
+    max_weight: float = Field(description="The largest importance weight that can be logged.")
 
 
 class CurvePoint(BaseModel):
@@ -190,7 +191,9 @@ class Calibration(BaseModel):
     slope: float = Field(description="Cov(estimate, reward) / Var(estimate).")
     rows: int = Field(description="The rows that were used.")
     skipped: int = Field(description="The rows left out.")
-    estimates: Literal["log", "stored"] = Field(description="Where the estimates came from.")
+    estimates: Literal["log", "stored", "both"] = Field(
+        description="Where the estimates came from."
+    )
     mean_estimate: float
     mean_reward: float
     warnings: list[Notice]

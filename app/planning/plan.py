@@ -17,7 +17,7 @@ from app.planning.comparison import compare
 from app.planning.forecast import Goal
 from app.planning.models import ContextCount, Plan, PlanRequest
 from app.planning.population import Population, Situation, in_context
-from app.planning.sampling import Share, sample_contexts
+from app.planning.sampling import Share, changed_meanwhile, sample_contexts
 from app.tables.source import Notice
 
 
@@ -72,15 +72,15 @@ def _situations(
     contexts: Mapping[str, Context], shares: Mapping[str, Share], spec: Spec, request: PlanRequest
 ) -> list[Situation]:
     if not contexts:
-        raise InvalidInput("no_contexts", "the contexts were deleted meanwhile; store some again")
+        raise changed_meanwhile()
     found = sum(shares[id_].weight for id_ in contexts)  # below 1 if one was deleted meanwhile
-    second_moment = _true_second_moment(request, spec)
+    second_moment = _second_moment_name(request, spec)
     situations = []
     for id_, context in contexts.items():
         with in_context(id_):
             choice = Choice(context)
             means = _true_means(choice, request.truth, spec.reward.max)
-            moments = second_moments(choice, means, second_moment, spec.reward.max)
+            moments = _true_second_moments(choice, means, second_moment, spec.reward.max)
         thresholds = sufficient_probabilities(means, moments, request.n * shares[id_].traffic)
         weight = shares[id_].weight / found
         situations.append(
@@ -89,7 +89,9 @@ def _situations(
     return situations
 
 
-def second_moments(choice: Choice, means: Floats, name: str | None, reward_max: float) -> Floats:
+def _true_second_moments(
+    choice: Choice, means: Floats, name: str | None, reward_max: float
+) -> Floats:
     """A stated E[r²] below μ², which no reward can have, counts as μ²."""
     if name is None:
         return means * reward_max
@@ -117,7 +119,7 @@ def _true_means(choice: Choice, truth: str | None, reward_max: float) -> Floats:
     return means
 
 
-def _true_second_moment(request: PlanRequest, spec: Spec) -> str | None:
+def _second_moment_name(request: PlanRequest, spec: Spec) -> str | None:
     """One for all designs, so that their errors can be compared."""
     if request.second_moment is not None or request.truth is not None:
         return request.second_moment
@@ -139,7 +141,7 @@ def _notices(request: PlanRequest, spec: Spec, contexts: ContextCount) -> list[N
             "This forecast takes the estimates as the true rewards, which flatters the designs "
             "that rely on them. To see what errors in them cost, name a score set in `truth`."
         )
-    if spec.reward.max != 1 and _true_second_moment(request, spec) is None:
+    if spec.reward.max != 1 and _second_moment_name(request, spec) is None:
         found["worst_case_variance"] = (
             f"Rewards are taken to be 0 or {spec.reward.max:g}, the worst case for variance. "
             "For rewards in between, name a score set of E[r²] in `second_moment`."

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from app.errors import InvalidInput, TooLarge, shown
+from app.errors import Conflict, InvalidInput, TooLarge, shown
 
 MAX_CONTEXTS = 2_000
 MAX_ACTIONS = 2_000_000  # over all contexts
@@ -29,6 +29,10 @@ def check_fits(id_: str, actions: int, targets: int) -> None:
             f"context {shown(id_)} has {actions:,} actions, and a plan for {targets} targets "
             f"takes at most {action_budget(targets):,}; plan for fewer targets or actions",
         )
+
+
+def changed_meanwhile() -> Conflict:
+    return Conflict("contexts_changed", "the contexts changed while they were read; try again")
 
 
 def sample_contexts(

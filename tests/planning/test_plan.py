@@ -97,6 +97,7 @@ def test_a_biased_design_reports_what_it_drops(experiment, ask):
     plan = ask(stored, n=99, designs=[TOP_1])
     (forecast,) = plan.designs
     assert forecast.targets["t"].uncovered_mass == 0.75
+    assert forecast.targets["t"].max_weight == 0.25
     assert (forecast.sufficiency.sampled, forecast.sufficiency.dropped) == (1, 3)
     listed = forecast.sufficiency.sufficient + forecast.sufficiency.worth_sampling
     assert [(entry.action, entry.propensity, entry.threshold) for entry in listed] == [
