@@ -22,7 +22,7 @@ from app.errors import InvalidInput
 from app.limits import Limits
 from app.tables import columns
 from app.tables.bad_rows import BadRows
-from app.tables.cells import FLOAT32_NOISE, Cells, Chunk
+from app.tables.cells import FLOAT32_NOISE, Cells, Chunk, all_within
 from app.tables.dsjson import DsjsonTable
 from app.tables.reader import Reader
 from app.tables.source import Notice, Source
@@ -229,9 +229,10 @@ class LogFile:
 def _propensities(chunk: Chunk) -> pl.Series:
     remedy = "give the probability with which the action was drawn, above 0 and at most 1"
     numbers = chunk.numbers("propensity", if_empty=f"is empty; {remedy}")
-    outside = ~numbers.is_between(SMALLEST_PROPENSITY, 1 + FLOAT32_NOISE)
-    if outside.any():
-        too_small = f"is under {SMALLEST_PROPENSITY:g}, too small to have been drawn; correct it"
-        chunk.reject(outside & (numbers > 0) & (numbers < 1), "propensity", too_small)
-        chunk.reject(outside, "propensity", f"is not a propensity; {remedy}")
+    if all_within(numbers, SMALLEST_PROPENSITY, 1):
+        return numbers
+    outside = (numbers <= 0) | (numbers > 1 + FLOAT32_NOISE)
+    chunk.reject(outside, "propensity", f"is not a propensity; {remedy}")
+    too_small = f"is under {SMALLEST_PROPENSITY:g}, too small to have been drawn; correct it"
+    chunk.reject(numbers < SMALLEST_PROPENSITY, "propensity", too_small)
     return numbers.clip(upper_bound=1.0)

@@ -16,12 +16,12 @@ _REMEMBERED_PAIRS = 1_000_000
 
 
 def hashed(columns: Sequence[pl.Series], rows: int) -> Hashes:
-    """One hash a row. Padding, and whether an accent is a character of its own, do not count."""
+    """One hash a row. Differences that the eye cannot see, such as padding, do not count."""
     hashes = np.zeros(rows, np.uint64)
     for seed, ids in enumerate(columns):
         ids = ids.fill_null("").str.strip_chars()
         if (ids.str.len_bytes() != ids.str.len_chars()).any():
-            ids = ids.str.normalize("NFC")
+            ids = ids.str.normalize("NFC").str.replace_all("\u00a0", " ", literal=True)
         hashes = hashes * np.uint64(0x9E3779B97F4A7C15) + ids.hash(seed).to_numpy()
     return hashes
 

@@ -104,7 +104,7 @@ class BadRow(BaseModel):
     """
 
     file: str
-    line: int = Field(description="The line of a text file, or the row of any other, from 1.")
+    line: int = Field(description="From 1: the line of a text file, or else the row or item.")
     column: str | None = Field(description="Null if the row as a whole is at fault.")
     value: str | None = Field(description="Null if the cell is empty.")
     reason: str

@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 
 Hashes = NDArray[np.uint64]
 
-RUN_LENGTH = 2_000_000
+RUN_LENGTH = 1_000_000
+_HASHES_AT_ONCE = 100_000  # few enough to be sorted in the cache
 _RANGES = 4096
 _RANGE_STARTS = np.arange(_RANGES, dtype=np.uint64) << np.uint64(52)
 
@@ -29,7 +30,7 @@ class RepeatCounter:
         self._ids = 0
 
     def add(self, ids: pl.Series) -> None:
-        self._held.append(ids.drop_nulls().hash().to_numpy())
+        self._held.append((ids.drop_nulls() if ids.has_nulls() else ids).hash().to_numpy())
         self._held_length += len(self._held[-1])
         if self._held_length >= RUN_LENGTH:
             self._spill()
@@ -37,7 +38,7 @@ class RepeatCounter:
     def count(self) -> int:
         """How many ids have come before."""
         self._spill()
-        step = max(1, _RANGES // max(len(self._runs), 1))
+        step = max(1, _RANGES * _HASHES_AT_ONCE // max(self._spooled, 1))
         distinct = 0
         for start in range(0, _RANGES if self._runs else 0, step):
             parts = []

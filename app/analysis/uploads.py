@@ -14,7 +14,7 @@ from app.errors import InvalidInput, shown
 from app.tables import columns
 from app.tables.bad_rows import BadRows
 from app.tables.cells import Cells, Chunk
-from app.tables.source import Source
+from app.tables.source import Notice, Source
 from app.tables.table import LINE, Column, Table
 
 DEFAULT_TARGET: Final = "target"
@@ -38,6 +38,7 @@ class _Layout:
     keys: dict[str, int]  # the columns beside the action that tell rows apart, by name
     context: str | None  # the one of them that is called like a context
     values: dict[str, int]
+    ignored: list[str]  # further columns that the log lacks
 
 
 class Upload:
@@ -51,9 +52,16 @@ class Upload:
             self._layout = self._find_layout(table, file)
             self.lookup = self._load(table)
         log.note(*table.notices)
-        self._refuse_repeats()
+        self._refuse_repeats(file)
         if kind == "target":
             self._normalise()
+            if self._layout.ignored:  # beside estimates they are score sets, as in a bulk load
+                message = (
+                    f"Columns of {self.name} that the log lacks were ignored: "
+                    f"{columns.listed(self._layout.ignored)}. If the target depends on one, "
+                    "add it to the log."
+                )
+                log.note(Notice(code="ignored_columns", message=message))
         fallback = hashed([pl.Series([FALLBACK_CONTEXT])], 1)
         self._fallback = int(locate(self.lookup.groups, fallback)[0])
 
@@ -61,15 +69,7 @@ class Upload:
         file.want("action")
         for at, name in enumerate(self._layout.keys):
             if (position := self._position_in(file, name, self._layout.context)) is None:
-                role = "context" if name == self._layout.context else name
-                remedy = ", or set context= to the log's name for it" * (role == "context")
-                raise columns.column_problem(
-                    "missing_column",
-                    file.table,
-                    role,
-                    f"has no column {shown(name)}, by which {self.name} is keyed; "
-                    f"add it there, or remove it from {self.name}{remedy}",
-                )
+                raise self._missing_key(file, name)
             role = "context" if name == self._layout.context else name
             file.add(f"{self._kind} key {at}", Column(position), role)
 
@@ -106,13 +106,13 @@ class Upload:
         }
         position = self._role(table, "context", among=keys)
         context = None if position is None else table.columns[position]
-        if self._kind == "estimates":  # its other columns may be score sets, as in a bulk load
-            keys = {
-                name: at
-                for name, at in keys.items()
-                if name == context or self._position_in(file, name, context) is not None
-            }
-        return _Layout(action, keys, context, values)
+        ignored = [
+            name
+            for name in keys
+            if name != context and self._position_in(file, name, context) is None
+        ]
+        keys = {name: at for name, at in keys.items() if name not in ignored}
+        return _Layout(action, keys, context, values, ignored)
 
     def _role(self, table: Table, role: str, among: dict[str, int] | None = None) -> int | None:
         """A table may call a column as the log does, or by a usual name."""
@@ -179,9 +179,17 @@ class Upload:
         keys = [f"{name} {shown(row[f'key {at}'])}" for at, name in enumerate(self._layout.keys)]
         return ", ".join(keys + [f"action {shown(row['action'])}"] * with_action)
 
-    def _refuse_repeats(self) -> None:
+    def _missing_key(self, file: LogFile, name: str) -> InvalidInput:
+        role = "context" if name == self._layout.context else name
+        remedy = ", or set context= to the log's name for it" * (role == "context")
+        fault = f"has no column {shown(name)}, by which {self.name} is keyed; add it{remedy}"
+        return columns.column_problem("missing_column", file.table, role, fault)
+
+    def _refuse_repeats(self, file: LogFile) -> None:
         keys = self.lookup.keys
         if len(repeats := np.flatnonzero(keys[1:] == keys[:-1]) + 1):
+            if self._layout.ignored and self._kind == "target":
+                raise self._missing_key(file, self._layout.ignored[0])
             cell = int(repeats[self.lookup.order[repeats].argmin()])
             line = self._line(cell)
             more = f" ({len(repeats):,} rows repeat a key)" * (len(repeats) > 1)
@@ -206,6 +214,6 @@ class Upload:
                     "probabilities_do_not_sum",
                     f"{self.name}, from line {line:,}: the probabilities of {shown(name)}"
                     f"{keys and f' for {keys}'} sum to {totals[group]:.6g}{more}; make them sum "
-                    f"to 1 within {SUM_TOLERANCE:g}. Every column but the probabilities is a key",
+                    f"to 1 within {SUM_TOLERANCE:g}. Every column that the log has too is a key",
                 )
             probabilities /= np.repeat(totals, lookup.sizes)

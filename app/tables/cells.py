@@ -1,9 +1,11 @@
 """Turns a table's raw cells into ids and numbers, and sets aside the rows where that fails."""
 
+import sys
 from collections.abc import Iterator, Mapping
 from contextlib import closing
 from typing import Final
 
+import numpy as np
 import polars as pl
 
 from app.errors import InvalidInput, shown
@@ -77,7 +79,7 @@ class Chunk:
         With `may_be_missing`, NaN, NA and the like count as empty.
         """
         numbers = self.parse(key, booleans=booleans)
-        if not numbers.has_nulls() and numbers.is_finite().all():
+        if all_within(numbers, -sys.float_info.max, sys.float_info.max):
             return numbers
         empty = self.has_no_value(key) if may_be_missing else self.is_empty(key)
         if if_empty is not None:
@@ -95,6 +97,8 @@ class Chunk:
     def probabilities(self, key: str, *, optional: bool = False) -> pl.Series:
         if_empty = None if optional else "is empty; give the probability, or 0"
         numbers = self.numbers(key, booleans=True, if_empty=if_empty)
+        if all_within(numbers, 0, 1):
+            return numbers
         outside = (numbers < 0) | (numbers > 1 + FLOAT32_NOISE)
         self.reject(outside, key, "is not a probability; give a number from 0 to 1")
         return numbers.clip(upper_bound=1.0)
@@ -104,14 +108,14 @@ class Chunk:
         ids = _as_text(self.raw[key])
         if not opaque:
             ids = self._cells.spelled(key, ids)
-        sizes = ids.str.len_bytes()
-        if (empty := sizes == 0).any():
-            ids = ids.set(empty.fill_null(False), None)
-        if not optional and ids.has_nulls():
+        most = self._cells.max_id_length
+        if all_within(ids.str.len_bytes(), 1, most):
+            return ids
+        ids = ids.set((ids == "").fill_null(False), None)
+        if not optional:
             self.reject(ids.is_null(), key, "is empty; give an id")
-        if (sizes > (most := self._cells.max_id_length)).any():
-            reason = f"is longer than {most:,} characters; shorten it, or raise max_id_length"
-            self.reject(ids.str.len_chars() > most, key, reason)
+        reason = f"is longer than {most:,} characters; shorten it, or raise max_id_length"
+        self.reject(ids.str.len_chars() > most, key, reason)
         return ids
 
 
@@ -140,11 +144,11 @@ class Cells:
         with closing(self._table.read(self._wanted)) as frames:
             for raw in frames:
                 if raw.height:
-                    file = pl.lit(self._first_file, pl.UInt32)
+                    files = np.full(raw.height, self._first_file, np.uint32)
                     if FILE in raw.columns:
-                        file += pl.col(FILE)
+                        files += raw.drop_in_place(FILE).to_numpy()
                     self.number_format.learn(raw[key] for key in numeric)
-                    yield Chunk(self, raw.with_columns(file.alias(FILE)))
+                    yield Chunk(self, raw.hstack([pl.Series(FILE, files)]))
 
     def name_of(self, key: str) -> str:
         return self._table.columns[self._wanted[key].position]
@@ -176,6 +180,12 @@ class Cells:
                 f"If that is wrong, {remedy}."
             )
             notices.append(Notice(code="assumed_encoding", message=message))
+
+
+def all_within(numbers: pl.Series, low: float, high: float) -> bool:
+    """False also for a null or a NaN. NumPy answers at once, where Polars would queue a query."""
+    values = numbers.to_numpy()
+    return bool(low <= values.min() and values.max() <= high)
 
 
 def _as_text(cells: pl.Series) -> pl.Series:

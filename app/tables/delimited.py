@@ -15,6 +15,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from app.errors import InvalidInput
 from app.limits import MIB
@@ -32,7 +33,8 @@ Result = TypeVar("Result")
 
 
 class _Parsed(NamedTuple):
-    frame: pl.DataFrame  # LINE counts from the block's first line, as 0
+    frame: pl.DataFrame
+    row_lines: NDArray[np.int64]  # counted from the block's first line, as 0
     lines: int
     broken_quote: int | None = None  # the line at which parsing had to stop
 
@@ -84,7 +86,7 @@ class DelimitedTable(Table):
                     f"{self.name}, line {line + parsed.broken_quote:,}: a quote is not closed; "
                     "close it, or send the file again if it was cut off",
                 )
-            yield parsed.frame.with_columns(parsed.frame[LINE] + line)
+            yield parsed.frame.hstack([pl.Series(LINE, parsed.row_lines + line)])
             line += parsed.lines
 
     def _whole(self, block: bytes) -> int:
@@ -102,7 +104,7 @@ class DelimitedTable(Table):
                 except (pl.exceptions.PolarsError, pl.exceptions.PanicException):
                     continue
                 if frame is not None and frame.height == rows:
-                    return _Parsed(frame.with_columns(pl.int_range(rows).alias(LINE)), rows)
+                    return _Parsed(frame, np.arange(rows), rows)
                 break
         return self._parse_irregular(block[len(self._prefix) :].decode(), wanted)
 
@@ -140,14 +142,14 @@ class DelimitedTable(Table):
         frame = (
             pl.scan_csv(block, separator=self._separator, schema=schema).select(**cells).collect()
         )
-        if frame[FAULT].null_count() < frame.height:
+        if frame.drop_in_place(FAULT).null_count() < frame.height:
             return None
         # Only the exact parser sees all of a row, and so can tell that it is blank.
         if all(column.has_nulls() for column in frame):
             all_null = frame.select(pl.all_horizontal(pl.all().is_null()).any()).item()
             if all_null:
                 return None
-        return frame.drop(FAULT)
+        return frame
 
     def _parse_irregular(self, text: str, wanted: Mapping[str, Column]) -> _Parsed:
         stream = _lines(text)
@@ -174,14 +176,14 @@ class DelimitedTable(Table):
                     for position, column in cells.items():
                         column.append(row[position] if position < len(row) else "")
             line, start = reader.line_num, end
-        frame = pl.DataFrame({LINE: lines, FAULT: faults}, {LINE: pl.Int64, FAULT: pl.String})
+        frame = pl.DataFrame({FAULT: faults}, {FAULT: pl.String})
         sound = pl.when(pl.col(FAULT).is_null()).then(pl.col(FAULT).is_null().cum_sum() - 1)
         places = frame.select(sound).to_series()
         found = (
             pl.Series(key, cells[column.position], pl.String).gather(places)
             for key, column in wanted.items()
         )
-        return _Parsed(frame.with_columns(found), line, broken_quote)
+        return _Parsed(frame.with_columns(found), np.array(lines, np.int64), line, broken_quote)
 
     def _quotes_close(self, record: str, padded: bool) -> bool:
         """Whether a record of several lines is meant so, and not the work of a stray quote."""
@@ -208,7 +210,10 @@ def _cells(line: str, separator: str) -> list[str]:
 
 def _count(block: bytes, byte: int) -> int:
     # Several times faster than bytes.count, and it lets other threads run.
-    return int(np.count_nonzero(np.frombuffer(block, np.uint8) == byte))
+    data = np.frombuffer(block, np.uint8)
+    return sum(
+        int(np.count_nonzero(data[at : at + MIB] == byte)) for at in range(0, len(data), MIB)
+    )
 
 
 def _ahead(work: Callable[[bytes], Result], blocks: Iterator[bytes]) -> Iterator[Result]:

@@ -51,6 +51,7 @@ def _objects(text: Text, *, in_array: bool) -> Iterator[Records]:
     line = 1 + text.start.count(b"\n", 0, offset)
     between = b" \t\r\n,"
     rest = b""
+    number = 0
     for piece in _small_pieces(text, offset):
         block = rest + piece
         starts, ends = _outermost(block)
@@ -61,7 +62,9 @@ def _objects(text: Text, *, in_array: bool) -> Iterator[Records]:
                 raise _malformed(text.name, line, block[done:].lstrip(between))
             line += block.count(b"\n", done, start)
             records.texts.append(block[start:end])
-            records.lines.append(line)
+            # An array on one line has its items numbered instead.
+            number = max(line, number + 1)
+            records.lines.append(number)
             line += block.count(b"\n", start, end)
             done = end
         yield records

@@ -120,7 +120,7 @@ def parse_object(text: bytes) -> dict[str, Any] | str:
     except RecursionError:
         return "is nested too deeply; flatten it"
     except _NOT_JSON:
-        return "is not valid JSON; is it cut off?"
+        return "is not valid JSON in UTF-8; correct it, or send it again if it was cut off"
     return row if isinstance(row, dict) else "is not a JSON object; give each row as one"
 
 

@@ -51,7 +51,7 @@ class NumberFormat:
         if cells.dtype == pl.Boolean and not booleans:
             cells = cells.cast(pl.String)
         if cells.dtype != pl.String:
-            return cells.cast(pl.Float64)
+            return cells.cast(pl.Float64).rechunk()
         quick = cells
         if self._local and "comma" in self._marks:
             quick = cells.set(cells.str.contains(".", literal=True).fill_null(False), None)

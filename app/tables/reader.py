@@ -19,7 +19,8 @@ from app.tables.table import Table
 from app.tables.text import Text
 
 _PARQUET, _ZIP = b"PAR1", b"PK\x03\x04"
-_JSON = re.compile(rb'\s*(\{\s*["}]|\[\s*[\[{\]])')
+# A comment or a code fence above JSON is an error, but it should be reported as one in JSON.
+_JSON = re.compile(rb'\s*(?:(?://|```).*\n\s*)?(?:\{\s*["}]|\[\s*[\[{\]])')
 _CONTROL_BYTES = re.compile(rb"[\x00-\x08\x0e-\x1a]")
 _UNSUPPORTED = {
     b"\xd0\xcf\x11\xe0": "an xls workbook, or one with a password",
