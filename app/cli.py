@@ -6,13 +6,14 @@ from typing import Annotated
 import typer
 
 from app import __version__
+from app.commands.demo import demo
 from app.commands.evaluate import evaluate
 from app.commands.reproduce import reproduce
 from app.commands.serve import serve
 from app.errors import Problem
 
 cli = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for command in (serve, evaluate, reproduce):
+for command in (serve, demo, evaluate, reproduce):
     cli.command()(command)
 
 
@@ -25,7 +26,8 @@ def _show_version(asked: bool) -> None:
 @cli.callback()
 def _options(
     version: Annotated[
-        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
     ] = False,
 ) -> None:
     """Log recommendations optimally, and evaluate policies from the logs."""

@@ -1,0 +1,1 @@
+"""A simulated recommender whose true rewards are known, run against a real service."""

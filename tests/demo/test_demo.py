@@ -1,0 +1,30 @@
+import re
+import subprocess
+import sys
+
+import httpx
+import pytest
+
+
+def test_the_demo_estimates_the_truth_and_leaves_a_filled_service(tmp_path):
+    command = [sys.executable, "-u", "-m", "app", "demo", "--visits", "5000", "--serve"]
+    # A throwaway service must ignore the settings of the user's real one.
+    env = {"TMPDIR": str(tmp_path), "COLUMNS": "120", "PROPENSITY_REDIS_URL": "not a URL"}
+    with subprocess.Popen(command, env=env, stdout=subprocess.PIPE, text=True) as demo:
+        try:
+            output = ""
+            while not (url := re.search(r"http://127\.0\.0\.1:\d+", output)):
+                output += demo.stdout.readline() or pytest.fail(f"the demo ended: {output}")
+            stats = httpx.get(f"{url[0]}/experiments/optimal/stats", trust_env=False).json()
+        finally:
+            demo.terminate()
+    assert stats.items() >= {"contexts": 20, "closed": 5000, "open": 500}.items()
+    assert not list(tmp_path.iterdir())
+
+    rows = re.findall(r"(0\.\d{4}) +(0\.\d{4}) +\[(0\.\d{4}), (0\.\d{4})\]", output)
+    numbers = [tuple(map(float, row)) for row in rows]
+    assert len(numbers) == 6
+    for truth, estimate, low, high in numbers:
+        assert abs(estimate - truth) < 1.5 * (high - low)  # about six standard errors
+    uniform, *_, optimal, _ = (high - low for _, _, low, high in numbers)
+    assert optimal < 0.7 * uniform
