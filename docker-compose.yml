@@ -1,0 +1,49 @@
+services:
+  propensity:
+    build: .
+    init: true
+    restart: unless-stopped
+    stop_grace_period: 40s
+    depends_on:
+      redis:
+        condition: service_healthy
+    ports:
+      - "127.0.0.1:${PROPENSITY_PORT:-8000}:8000"
+    environment:
+      PROPENSITY_REDIS_URL: redis://redis:6379
+      PROPENSITY_FSYNC: ${PROPENSITY_FSYNC:-always}
+      PROPENSITY_WORKERS: ${PROPENSITY_WORKERS:-1}
+      # The port is published on loopback only. Set keys in .env before you publish it further;
+      # once any key is set, nobody gets in without one.
+      PROPENSITY_ALLOW_ANONYMOUS: "true"
+      PROPENSITY_SERVE_KEYS: ${PROPENSITY_SERVE_KEYS:-}
+      PROPENSITY_ANALYST_KEYS: ${PROPENSITY_ANALYST_KEYS:-}
+      PROPENSITY_ADMIN_KEYS: ${PROPENSITY_ADMIN_KEYS:-}
+    volumes:
+      - propensity-data:/data
+
+  redis:
+    image: redis:7.4-alpine
+    restart: unless-stopped
+    stop_grace_period: 40s
+    command:
+      - redis-server
+      - --appendonly
+      - "yes"
+      - --appendfsync
+      - ${PROPENSITY_FSYNC:-always}
+      - --maxmemory-policy
+      - noeviction
+      - --save
+      - ""
+    healthcheck:
+      test: ["CMD-SHELL", "redis-cli ping | grep -q PONG"]
+      interval: 2s
+      timeout: 2s
+      retries: 150
+    volumes:
+      - redis-data:/data
+
+volumes:
+  propensity-data:
+  redis-data:
