@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from app.design.arrays import smallest
+from app.design.arrays import dot, smallest
 from app.design.choice import Choice
 from app.design.context import Context, Floats, Indices
 from app.design.optimal import optimal_distribution
@@ -27,7 +27,7 @@ class Allocation:
         """The target's probability of the actions that the draw cannot take."""
         if smallest(self.logging) >= SMALLEST_DRAWABLE:
             return 0.0
-        return min(float(self.targets[name].dot(self.logging < SMALLEST_DRAWABLE)), 1.0)
+        return min(dot(self.targets[name], self.logging < SMALLEST_DRAWABLE), 1.0)
 
 
 def allocate(spec: Spec, context: Context, eligible: Indices | None = None) -> Allocation:

@@ -1,8 +1,11 @@
 """Reductions for the serving path, where NumPy's overhead per call outweighs the arithmetic."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from app.design.context import Floats
+
+_BLAS_STAYS_SERIAL = 10_000
 
 
 def largest(values: Floats) -> float:
@@ -16,6 +19,13 @@ def smallest(values: Floats) -> float:
 
 def total(values: Floats) -> float:
     return float(np.add.reduce(values))
+
+
+def dot(values: Floats, others: Floats | NDArray[np.bool_]) -> float:
+    """Long arrays bypass BLAS, whose threads take many times longer when the cores are busy."""
+    if len(values) <= _BLAS_STAYS_SERIAL:
+        return float(values.dot(others))
+    return float(np.einsum("i,i", values, others))
 
 
 def uniform(count: int) -> Floats:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from app.design.arrays import total
+from app.design.arrays import dot, total
 from app.design.context import Floats
 
 # A floor whose sum is this close to 1 leaves nothing to allocate.
@@ -27,7 +27,7 @@ def normalise_above(formula: Floats, floor: Floats | None) -> Floats:
     if reserved >= 1 - FULL_WITHIN:
         return floor / reserved
     while True:
-        scaled = shares * ((1 - floor.dot(held)) / shares.dot(~held))
+        scaled = shares * ((1 - dot(floor, held)) / dot(shares, ~held))
         held |= scaled < floor
         before, count = count, np.count_nonzero(held)
         if count == before:

@@ -7,6 +7,7 @@ from statistics import NormalDist
 import numpy as np
 
 from app.design.allocation import SMALLEST_DRAWABLE
+from app.design.arrays import dot
 from app.design.context import Floats
 
 MAX_SAMPLES = 2**53
@@ -39,7 +40,7 @@ class ErrorModel:
 
     def __init__(self, logging: Floats, rewards: Floats, squares: Floats) -> None:
         self.dropped = logging < SMALLEST_DRAWABLE
-        self.logging_value = float(logging.dot(rewards))
+        self.logging_value = dot(logging, rewards)
         self._rewards = rewards
         self._lost_rewards = rewards * self.dropped
         self._leverage = np.divide(
@@ -52,16 +53,16 @@ class ErrorModel:
         The variance includes that between contexts, which arrive at random. The paper's formula
         (Douglas, Persson and Provost, 2026, section 3.1) leaves it out.
         """
-        value = float(target.dot(self._rewards))
-        bias = 0.0 - float(target.dot(self._lost_rewards))
-        second_moment = float((target * target).dot(self._leverage))
+        value = dot(target, self._rewards)
+        bias = 0.0 - dot(target, self._lost_rewards)
+        second_moment = dot(target * target, self._leverage)
         return Error(value, bias, max(second_moment - (value + bias) ** 2, 0.0))
 
 
 def ab_test_error(target: Floats, baseline: Floats, rewards: Floats, squares: Floats) -> Error:
     """The error of the difference in mean reward when each policy serves half of the rows."""
-    values = [float(arm.dot(rewards)) for arm in (target, baseline)]
-    variance = float((target + baseline).dot(squares)) - values[0] ** 2 - values[1] ** 2
+    values = [dot(arm, rewards) for arm in (target, baseline)]
+    variance = dot(target + baseline, squares) - values[0] ** 2 - values[1] ** 2
     return Error(values[0] - values[1], 0.0, max(2 * variance, 0.0))
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from app.design.arrays import largest, total, uniform
+from app.design.arrays import dot, largest, total, uniform
 from app.design.cap import FULL_WITHIN
 from app.design.context import Floats
 
@@ -34,6 +34,6 @@ def minimax(means: Floats, second_moments: Floats, floor: float) -> Floats:
         mass = total(probabilities)
         if mass - 1 <= 1e-14:
             break
-        c += mass * (mass - 1) / float((free / denominators).dot(free >= floor))
+        c += mass * (mass - 1) / dot(free / denominators, free >= floor)
     probabilities /= mass
     return probabilities

@@ -11,7 +11,7 @@ from math import exp
 import numpy as np
 from numpy.typing import NDArray
 
-from app.design.arrays import largest, total
+from app.design.arrays import dot, largest, total
 from app.design.cap import FULL_WITHIN, normalise_above
 from app.design.context import Floats
 
@@ -31,14 +31,14 @@ def safe_distribution(
     if worst == 0:
         return unconstrained
     regrets /= worst
-    budget = float(baseline.dot(regrets) + (1 - ratio) * baseline.dot(means / worst))
-    if unconstrained.dot(regrets) <= budget + _TOLERANCE:
+    budget = dot(baseline, regrets) + (1 - ratio) * dot(baseline, means / worst)
+    if dot(unconstrained, regrets) <= budget + _TOLERANCE:
         return unconstrained
 
     formula = formula / largest(formula)
     floor = np.zeros(len(means)) if floor is None else floor / max(total(floor), 1.0)
     best = regrets == 0
-    least = float(floor.dot(regrets))
+    least = dot(floor, regrets)
     if least >= budget - _TOLERANCE:
         return _rest_to_best(floor * (budget / least) if least > budget else floor, best, formula)
     if largest(formula[best]) < _NEGLIGIBLE:
@@ -71,7 +71,7 @@ def _spend_budget(at: Callable[[float], Floats], regrets: Floats, budget: float)
     """Regret rises with log τ: bracket the budget, then close in by the Illinois method."""
 
     def excess(log_tau: float) -> float:
-        return float(at(log_tau).dot(regrets)) - budget
+        return dot(at(log_tau), regrets) - budget
 
     lowest, highest = _LOG_TAU_LIMITS
     old = new = 0.0

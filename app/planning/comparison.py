@@ -17,6 +17,8 @@ from app.tables.source import Notice
 
 # Bias never shrinks and no interval shows it, so a biased design must cut the error to this share.
 BIASED_MUST_REACH = 0.8
+# A design tuned on a log has also fitted that log's noise, so a slight lead proves nothing.
+TUNED_ON_LOG_MUST_REACH = 0.95
 
 _CANDIDATES: TypeAdapter[list[Candidate]] = TypeAdapter(list[Candidate])
 _SIMPLE_DESIGNS = (
@@ -48,7 +50,7 @@ def compare(
     else:
         forecasts = allowed = _those_asked(population, asked, goal, current)
 
-    best = _best(allowed, goal, lambda f: f.mse, lambda f: f.samples_needed is not None)
+    best = _best(allowed, goal, basis, lambda f: f.mse, lambda f: f.samples_needed is not None)
     notices += _bias_notice("recommended", best)
     ab_test = ab_tests(population, goal)
     best_for_differences = None
@@ -56,6 +58,7 @@ def compare(
         best_for_differences = _best(
             allowed,
             goal,
+            basis,
             lambda f: f.difference_mse or 0.0,
             lambda f: all(gap.samples_needed for gap in f.differences.values()),
         )
@@ -134,13 +137,20 @@ def _keeping_safety(
 def _best(
     forecasts: list[Forecast],
     goal: Goal,
+    basis: str,
     error: Callable[[Forecast], float],
     reaches_margin: Callable[[Forecast], bool],
 ) -> Forecast:
-    """The least error, with a handicap for bias. Of equal ones, the first."""
+    """The least error, after the handicaps. Of equal ones, the first."""
+
+    def handicapped(entry: Forecast) -> float:
+        if entry.biased:
+            return error(entry) / BIASED_MUST_REACH
+        return error(entry) / (TUNED_ON_LOG_MUST_REACH if entry.tuned and basis == "log" else 1)
+
     if goal.margin is not None:
         forecasts = [entry for entry in forecasts if reaches_margin(entry)] or forecasts
-    scores = [error(entry) / (BIASED_MUST_REACH if entry.biased else 1) for entry in forecasts]
+    scores = [handicapped(entry) for entry in forecasts]
     least = min(scores) * (1 + 1e-6)
     return next(entry for entry, score in zip(forecasts, scores, strict=True) if score <= least)
 

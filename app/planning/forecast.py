@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from app.design.arrays import dot
 from app.design.context import Floats
 from app.design.error import Error, ab_test_error
 from app.design.spec import Design
@@ -41,7 +42,7 @@ def forecast(population: Population, tuned: Tuned, goal: Goal, *, current: bool)
     targets = {
         name: TargetAccuracy(
             **goal.accuracy(model.error(target)).model_dump(),
-            uncovered_mass=min(float(target.dot(dropped_traffic)), 1.0),
+            uncovered_mass=min(dot(target, dropped_traffic), 1.0),
             max_weight=float((target[taken] / logging[taken]).max()),
         )
         for name, target in population.targets.items()

@@ -26,10 +26,10 @@ _CAPTION = {
 # The caption, the text and the appendix differ. Each reading: panel, actions, n and noise.
 _READINGS = {
     "(a) as the appendix has it": ("a", 1_000, 1_000, 0.0),
-    "(a) as it fits": ("a", 100_000, 1_000, 0.22),
+    "(a) in the closest set-up": ("a", 100_000, 1_000, 0.22),
     "(b) as the appendix has it": ("b", 100_000, 1_000, 0.0),
     "(b) as the text has it": ("b", 100_000, 100_000, 0.22),
-    "(b) as it fits": ("b", 100_000, 1_000_000, 0.22),
+    "(b) in the closest set-up": ("b", 100_000, 1_000_000, 0.22),
 }
 
 

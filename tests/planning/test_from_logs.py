@@ -159,6 +159,20 @@ def test_tuning_on_a_long_log_finds_what_the_truth_gives(
     assert next(entry.design.k for entry in plan.designs if entry.design.kind == "top_k") == 3
 
 
+def test_a_tuned_design_needs_a_clear_lead_on_a_log(experiment, on_log):
+    stored = experiment({"*": [0.3, 0.2]}, targets=UNIFORM)
+
+    def recommended(first_clicks):
+        rewards = [1] * first_clicks + [0] * (100 - first_clicks) + [1] * 10 + [0] * 90
+        rows = {"action": [0] * 100 + [1] * 100, "propensity": [0.5] * 200, "reward": rewards}
+        plan = on_log(tune, stored, rows)
+        assert min(plan.designs, key=lambda entry: entry.mse).tuned
+        return next(entry for entry in plan.designs if entry.design == plan.recommended)
+
+    assert not recommended(first_clicks=18).tuned
+    assert recommended(first_clicks=90).tuned
+
+
 def test_a_log_that_misses_part_of_a_target_is_flagged(experiment, on_log):
     stored = experiment({"*": [0.5, 0.2]}, targets=UNIFORM)
     plan = on_log(tune, stored, {"action": [0, 0], "propensity": [1, 1], "reward": [0, 1]})
