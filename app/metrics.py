@@ -16,6 +16,8 @@ from prometheus_client.registry import Collector
 
 from app.store.decisions import Counts
 
+FOLDER_VARIABLE = "PROMETHEUS_MULTIPROC_DIR"
+
 _registry = CollectorRegistry()
 
 
@@ -87,7 +89,7 @@ def render(counts: Mapping[str, Counts] | None) -> bytes:
     """The exposition text. The gauges come from Redis, so every replica reports the same."""
     scrape = CollectorRegistry()
     scrape.register(_StoreGauges(counts))
-    if "PROMETHEUS_MULTIPROC_DIR" in os.environ:
+    if FOLDER_VARIABLE in os.environ:
         MultiProcessCollector(scrape)  # type: ignore[no-untyped-call]
     else:
         scrape.register(_registry)

@@ -6,7 +6,7 @@ import multiprocessing
 import os
 import signal
 from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager
 
 from app import metrics, scratch
 from app.design.spec import Spec
@@ -16,7 +16,7 @@ from app.jobs.log import archive_batch
 from app.jobs.runner import JobRunner
 from app.serving.catalog import Catalog
 from app.serving.recorder import Recorder
-from app.settings import Settings
+from app.settings import Settings, unknown_variables
 from app.store import experiments
 from app.store.connection import Refused
 from app.store.experiments import Experiment
@@ -38,6 +38,7 @@ class Service:
         self.catalog = Catalog(self.store, self.deadline_seconds)
         self.recorder = Recorder(self.store, self.catalog, self.deadline_seconds)
         self.jobs = JobRunner(settings.max_evaluations)
+        self.held_body_bytes = 0
         # Why the store must not be touched, if so: it was refused, or has never answered.
         self._objection: Unavailable | None = Unavailable("starting", "The service is starting.")
 
@@ -67,7 +68,10 @@ class Service:
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
-        async with self.store:
+        _warn_of_the_environment()
+        async with AsyncExitStack() as parts:
+            await parts.enter_async_context(self.store)
+            parts.enter_context(self.jobs)
             try:
                 await self._check_store()
             except Refused:
@@ -101,6 +105,10 @@ class Service:
             if isinstance(problem, Refused) or self._objection is not None:
                 self._objection = problem
             raise
+        finally:
+            # Every job connects anew, and the one node that the URL names may be down by then.
+            if nodes := self.store.redis.cluster_nodes():
+                self.settings = self.settings.model_copy(update={"cluster_nodes": nodes})
         self._objection = None
 
     async def _archive(self) -> None:
@@ -114,7 +122,7 @@ class Service:
         try:
             if not await self.store.is_due(experiment):
                 return False
-            rows = await self.jobs.run(archive_batch, self.settings, experiment)
+            rows = await self.jobs.run_urgent(archive_batch, self.settings, experiment)
         except Exception as error:
             metrics.archive_failures.inc()
             logger.error(
@@ -124,13 +132,24 @@ class Service:
             )
             return False
         metrics.archived_rows.inc(rows)
-        return rows >= 10 * WORTH_A_FILE
+        return rows >= 5 * WORTH_A_FILE
 
     async def _sweep(self) -> None:
         await asyncio.to_thread(scratch.sweep, self.settings.scratch_dir)
         if self._objection is None:
             for discarded in await experiments.trash(self.store.redis):
                 await self.store.purge(discarded)
+
+
+def _warn_of_the_environment() -> None:
+    if unknown := unknown_variables():
+        logger.warning("These are no settings, so they do nothing: %s.", ", ".join(unknown))
+    if multiprocessing.parent_process() is not None and metrics.FOLDER_VARIABLE not in os.environ:
+        logger.warning(
+            "With several workers, /metrics shows only the one that answers. Use `propensity "
+            "serve --workers`, or set %s to an empty folder.",
+            metrics.FOLDER_VARIABLE,
+        )
 
 
 async def _stop_if_orphaned() -> None:
@@ -141,8 +160,8 @@ async def _stop_if_orphaned() -> None:
 
 
 async def _repeat(chore: Callable[[], Awaitable[None]], seconds: float) -> None:
-    last_code = None
-    while True:
+    last_code, task = None, asyncio.current_task()
+    while task and not task.cancelling():  # a timeout in the same instant can swallow the error
         await asyncio.sleep(seconds)
         try:
             await chore()

@@ -1,10 +1,11 @@
 """The service's settings. Each is read from the variable PROPENSITY_<NAME>."""
 
+import os
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from platformdirs import user_data_path
-from pydantic import BeforeValidator, Field, SecretStr, ValidationError
+from pydantic import BeforeValidator, Field, SecretStr, StringConstraints, ValidationError
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
 from app.errors import InvalidInput, shown
@@ -21,6 +22,8 @@ def _split(value: object) -> object:
 
 Secrets = Annotated[tuple[SecretStr, ...], NoDecode, BeforeValidator(_split)]
 Words = Annotated[tuple[str, ...], NoDecode, BeforeValidator(_split)]
+_Node = Annotated[str, StringConstraints(pattern=r"^([\w.-]+|\[[0-9A-Fa-f:.]+\]):[0-9]{1,5}$")]
+Nodes = Annotated[tuple[_Node, ...], NoDecode, BeforeValidator(_split)]
 Fsync = Literal["always", "everysec"]
 
 
@@ -33,8 +36,11 @@ class Settings(BaseSettings, Limits):
     port: int = Field(default=8000, ge=0, le=65535)
     workers: int = Field(default=1, ge=1)
     log_level: Literal["debug", "info", "warning", "error"] = "info"
+    # An upload or a download holds a slot, so one that stalls must not hold it for ever.
+    stall_seconds: float = Field(default=60.0, gt=0)
 
     redis_url: SecretStr | None = None
+    cluster_nodes: Nodes = ()
     data_dir: Path = Field(default_factory=lambda: user_data_path("propensity"))
     fsync: Fsync = "always"
     deadline_ms: int = Field(default=500, ge=10)
@@ -71,5 +77,12 @@ def load_settings(**overrides: Any) -> Settings:
         # Keys and the URL are free text and never fail here, so no secret is quoted.
         first = error.errors()[0]
         name = ENV_PREFIX + str(first["loc"][0]).upper()
-        detail = f"{name} (or its flag) is {shown(first['input'])}. {first['msg']}."
+        value = str(first["input"]).rpartition("@")[2]  # should a URL be in the wrong variable
+        detail = f"{name} (or its flag) is {shown(value)}. {first['msg']}."
         raise InvalidInput("bad_setting", detail) from None
+
+
+def unknown_variables() -> list[str]:
+    """Names that look like settings and are none. A misspelt key would leave the service open."""
+    known = {ENV_PREFIX + name.upper() for name in Settings.model_fields}
+    return sorted(v for v in os.environ if v.startswith(ENV_PREFIX) and v.upper() not in known)

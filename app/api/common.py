@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import AsyncIterator, Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, asynccontextmanager
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path as FilePath
@@ -10,12 +10,15 @@ from typing import Annotated, ParamSpec, TypeVar
 
 from fastapi import Depends, Path, Request, Response
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field
+from starlette.types import Message
 
-from app.api.bodies import SizeLimit, cut_off, read_body
+from app.api.bodies import SizeLimit, chunks, cut_off, json_limit
 from app.design.spec import NAME_PATTERN
+from app.errors import Busy, Unavailable
 from app.jobs.runner import disk_errors
 from app.scratch import scratch_folder
 from app.service import Service
+from app.store import experiments
 from app.store.experiments import Experiment
 
 P = ParamSpec("P")
@@ -23,6 +26,8 @@ T = TypeVar("T")
 
 # JSON up to this size is handled in the serving process, in a millisecond or two.
 SMALL_BYTES = 1 << 17
+# A worker holds larger JSON bodies up to this many times the limit of one.
+LARGEST_BODIES_AT_ONCE = 4
 
 
 async def _service(request: Request) -> Service:
@@ -34,8 +39,17 @@ ServiceOf = Annotated[Service, Depends(_service)]
 ExperimentName = Annotated[str, Path(pattern=NAME_PATTERN, examples=["home"])]
 
 
-async def _experiment(name: ExperimentName, service: ServiceOf) -> Experiment:
-    return await service.experiment(name)
+async def _experiment(name: ExperimentName, service: ServiceOf) -> AsyncIterator[Experiment]:
+    experiment = await service.experiment(name)
+    try:
+        yield experiment
+    except Exception as error:
+        # A delete takes the files from under a job, and that is no failure of the service.
+        if isinstance(error, Unavailable) or await experiments.is_live(
+            service.store.redis, experiment
+        ):
+            raise
+        raise experiments.not_found(name) from None
 
 
 ExperimentOf = Annotated[Experiment, Depends(_experiment)]
@@ -91,8 +105,43 @@ async def _workspace(request: Request, service: ServiceOf) -> AsyncIterator[Work
 WorkspaceOf = Annotated[Workspace, Depends(_workspace)]
 
 
+def body_chunks(request: Request, limit: SizeLimit) -> AsyncIterator[bytes]:
+    async def receive() -> Message:
+        try:
+            async with asyncio.timeout(request.state.service.settings.stall_seconds):
+                return await request.receive()
+        except TimeoutError:
+            raise cut_off() from None
+
+    return chunks(receive, request.headers.get("content-length", "0"), limit)
+
+
 async def body_of(request: Request, limit: SizeLimit) -> bytes:
-    return await read_body(request.receive, request.headers.get("content-length", "0"), limit)
+    return b"".join([chunk async for chunk in body_chunks(request, limit)])
+
+
+@asynccontextmanager
+async def held_body(request: Request, service: Service) -> AsyncIterator[bytes]:
+    """A JSON body that may be large, for a route that takes no slot."""
+    limit = json_limit(service.settings)
+    most_bytes = LARGEST_BODIES_AT_ONCE * limit.max_bytes
+    pieces: list[bytes] = []
+    size = 0
+    try:
+        async for chunk in body_chunks(request, limit):
+            pieces.append(chunk)
+            size += len(chunk)
+            service.held_body_bytes += len(chunk)
+            if size > SMALL_BYTES and service.held_body_bytes > most_bytes:
+                raise Busy(
+                    "too_many_large_bodies",
+                    f"This worker holds {most_bytes:,} bytes of request bodies, which is its "
+                    "limit. Retry shortly, send fewer at once, or raise PROPENSITY_MAX_BODY_BYTES.",
+                )
+        pieces = [b"".join(pieces)]
+        yield pieces[0]
+    finally:
+        service.held_body_bytes -= size
 
 
 async def by_size(

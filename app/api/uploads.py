@@ -10,15 +10,13 @@ from typing import BinaryIO
 from python_multipart.exceptions import FormParserError
 from python_multipart.multipart import MultipartParser, parse_options_header
 
-from app.api.bodies import chunks, cut_off, upload_limit
-from app.api.common import Workspace
+from app.api.bodies import cut_off, upload_limit
+from app.api.common import Workspace, body_chunks
 from app.errors import BadRequest, InvalidInput, shown
 from app.tables.source import Source
 
 BYTES_PER_WRITE = 1 << 20
 MAX_FILES = 1000
-# An upload holds a slot, so one that stalls must not hold it for ever.
-STALL_SECONDS = 60
 
 Files = dict[str, list[Source]]
 
@@ -57,7 +55,6 @@ def missing_file(field: str) -> InvalidInput:
 
 
 async def _pump(workspace: Workspace, write: Callable[[bytes], object]) -> None:
-    request, loop = workspace.request, asyncio.get_running_loop()
     limit = upload_limit(workspace.service.settings)
     held: list[bytes] = []
     size = 0
@@ -66,18 +63,12 @@ async def _pump(workspace: Workspace, write: Callable[[bytes], object]) -> None:
         for piece in pieces:
             write(piece)
 
-    try:
-        async with asyncio.timeout(STALL_SECONDS) as stall:
-            declared = request.headers.get("content-length", "0")
-            async for chunk in chunks(request.receive, declared, limit):
-                stall.reschedule(loop.time() + STALL_SECONDS)
-                held.append(chunk)
-                size += len(chunk)
-                if size >= BYTES_PER_WRITE:
-                    await asyncio.to_thread(write_all, held)
-                    held, size = [], 0
-    except TimeoutError:
-        raise cut_off() from None
+    async for chunk in body_chunks(workspace.request, limit):
+        held.append(chunk)
+        size += len(chunk)
+        if size >= BYTES_PER_WRITE:
+            await asyncio.to_thread(write_all, held)
+            held, size = [], 0
     await asyncio.to_thread(write_all, held)
 
 

@@ -4,16 +4,18 @@ import asyncio
 import os
 import signal
 import sys
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from app.errors import InvalidInput, Unavailable
+from app.scratch import scratch_folder, sweep
 from app.settings import ENV_PREFIX, Fsync, Settings, load_settings
 
 DRAIN_SECONDS = 25
+IN_MEMORY = Path("/dev/shm")
 
 
 def _flag(help_: str, *names: str) -> Any:
@@ -53,7 +55,6 @@ def serve(
 def _run(settings: Settings) -> None:
     from app.api.access import is_loopback
     from app.logs import configure_logging
-    from app.scratch import scratch_folder
     from app.store.embedded import with_store
 
     if not (settings.has_keys or settings.allow_anonymous or is_loopback(settings.host)):
@@ -65,15 +66,23 @@ def _run(settings: Settings) -> None:
     configure_logging(settings.log_level)
     # Uvicorn drains, then raises the signal again. Exiting by exception stops the store too.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
+    if signal.getsignal(signal.SIGHUP) is signal.SIG_DFL:  # the terminal closed, and no nohup
+        signal.signal(signal.SIGHUP, lambda *_: signal.raise_signal(signal.SIGTERM))
     with ExitStack() as stack:
         settings = stack.enter_context(with_store(settings))
         assert settings.redis_url is not None
         os.environ[ENV_PREFIX + "REDIS_URL"] = settings.redis_url.get_secret_value()
         asyncio.run(_refuse_a_wrong_store(settings))
         if settings.workers > 1:
-            folder = stack.enter_context(scratch_folder(settings.scratch_dir))
-            os.environ["PROMETHEUS_MULTIPROC_DIR"] = str(folder)
+            os.environ["PROMETHEUS_MULTIPROC_DIR"] = str(stack.enter_context(_counts(settings)))
         run_server("app.main:app", settings.host, settings.port, settings.workers)
+
+
+def _counts(settings: Settings) -> AbstractContextManager[Path]:
+    """A folder for the workers' metrics. They map its files, and would die of a full disk."""
+    root = IN_MEMORY if os.access(IN_MEMORY, os.W_OK) else settings.scratch_dir
+    sweep(root)
+    return scratch_folder(root)
 
 
 def run_server(application: str, host: str, port: int, workers: int) -> None:

@@ -16,7 +16,7 @@ from app.errors import InvalidInput, Unavailable, shown
 from app.limits import Limits
 from app.serving.sampler import allocate_for
 from app.settings import Settings
-from app.store import contexts, experiments
+from app.store import contexts
 from app.store.codec import decode_context, encode_context
 from app.store.experiments import Experiment
 from app.store.reader import BlockingStore, open_store
@@ -126,6 +126,3 @@ def _write_all(db: BlockingStore, experiment: Experiment, spool: BinaryIO, count
             "replaced, each whole. Posting it again is safe."
         )
         raise Unavailable(problem.code, f"{problem.detail} {progress}") from None
-    if not db.run(experiments.is_live(db.redis, experiment)):
-        db.run(contexts.delete_all(db.redis, experiment))
-        raise experiments.not_found(experiment.name)

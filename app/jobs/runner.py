@@ -1,25 +1,30 @@
-"""Runs a function in a pooled, low-priority process, which is killed if the caller gives up."""
+"""Runs a function in a pooled process, which is killed if the caller gives up or dies."""
 
+import asyncio
 import os
 import signal
+import threading
+import time
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from errno import EDQUOT, ENOSPC
-from functools import partial
-from typing import ParamSpec, TypeVar
+from functools import cache, partial
+from typing import ParamSpec, Self, TypeVar
 
 import anyio
 from anyio import to_process
+from anyio.from_thread import start_blocking_portal
 
 from app.errors import Busy, Problem, TooLarge, Unavailable
 
 P = ParamSpec("P")
+R = TypeVar("R")
 T = TypeVar("T")
 
 NICENESS = 15
-# Beyond the analysts' own: one process for the archiver, and two for large contexts.
-SPARE_PROCESSES = 3
+# Beyond the analysts' own, for large contexts.
+SPARE_PROCESSES = 2
 
 
 class JobRunner:
@@ -27,6 +32,16 @@ class JobRunner:
         self._max_evaluations = max_evaluations
         self._evaluations = 0
         self._processes = anyio.CapacityLimiter(max_evaluations + SPARE_PROCESSES)
+        # anyio keeps one pool for each event loop, so a second pool takes a second loop.
+        self._second_loop = start_blocking_portal()
+        os.environ["PYTHONSAFEPATH"] = "1"  # or a job imports from the working folder as it starts
+
+    def __enter__(self) -> Self:
+        self._portal = self._second_loop.__enter__()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._second_loop.__exit__(None, None, None)
 
     @contextmanager
     def slot(self) -> Iterator[None]:
@@ -44,17 +59,35 @@ class JobRunner:
             self._evaluations -= 1
 
     async def run(self, job: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
+        """At a low priority, so that `/act` comes first."""
+        return await _in_pool(partial(job, *args, **kwargs), NICENESS, self._processes)
+
+    async def run_urgent(self, job: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
+        """At the worker's own priority, for work that must keep up with `/act`.
+
+        A process cannot raise its priority again, so these jobs have a pool of their own.
+        """
         call = partial(job, *args, **kwargs)
-        try:
-            return await to_process.run_sync(
-                _in_background, call, cancellable=True, limiter=self._processes
-            )
-        except anyio.BrokenWorkerProcess:
-            raise Unavailable(
-                "job_died",
-                "The process doing this work died, most likely for lack of memory. Retry, or give "
-                "the service more memory.",
-            ) from None
+        return await asyncio.wrap_future(self._portal.start_task_soon(_in_pool, call, 0, None))
+
+
+async def _in_pool(
+    call: Callable[[], T], niceness: int, limiter: anyio.CapacityLimiter | None
+) -> T:
+    async def run(work: Callable[[], R]) -> R:
+        job = partial(_as_job, work, niceness, os.getpid())
+        return await to_process.run_sync(job, cancellable=True, limiter=limiter)
+
+    try:
+        # anyio loses track of a process that it is starting when the call is cancelled.
+        await asyncio.shield(run(os.getpid))
+        return await run(call)
+    except anyio.BrokenWorkerProcess:
+        raise Unavailable(
+            "job_died",
+            "The process doing this work died, most likely for lack of memory. Retry, or give "
+            "the service more memory.",
+        ) from None
 
 
 @contextmanager
@@ -70,9 +103,22 @@ def disk_errors() -> Iterator[None]:
         ) from None
 
 
-def _in_background(call: Callable[[], T]) -> T:
-    os.nice(max(NICENESS - os.nice(0), 0))
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # on Ctrl-C the worker drains, then ends its jobs
+@cache
+def _settle_in(niceness: int, worker: int) -> None:
+    def follow_worker() -> None:
+        while os.getppid() == worker:
+            time.sleep(0.5)
+        os._exit(1)
+
+    os.nice(max(niceness - os.nice(0), 0))
+    # Ctrl-C and systemd signal every process. The worker drains first, then ends its jobs.
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.SIG_IGN)
+    threading.Thread(target=follow_worker, daemon=True).start()
+
+
+def _as_job(call: Callable[[], T], niceness: int, worker: int) -> T:
+    _settle_in(niceness, worker)
     try:
         with disk_errors():
             return call()

@@ -22,6 +22,7 @@ from app.store.experiments import Identity
 from app.store.keys import Partition
 
 _PART = re.compile(r"part-([0-9a-f]+)-(\d+)-(\d+)-(\d+)-[0-9a-f]+\.parquet")
+_DESCRIPTORS = Path("/proc/self/fd")
 
 
 @dataclass(frozen=True, slots=True)
@@ -96,15 +97,18 @@ class Archive:
         for folder in {above for part in parts for above in part.path.parents[:3]}:
             _sync(folder)
 
-    def delete(self, experiment: Identity) -> None:
-        for partition in experiment.partitions:
-            # The rows have left Redis, so an archiver that starts after this finds none.
+    def drop_claims(self, deleted: Identity) -> None:
+        for partition in deleted.partitions:
             with self.claim(partition, wait=True):
                 (self._notes / f"claim-{partition.name}").unlink(missing_ok=True)
-        parts = self.parts(experiment)
-        for part in parts:
+
+    def delete(self, experiment: Identity) -> None:
+        # The rows have left Redis, so an archiver that starts after this finds none.
+        self.drop_claims(experiment)
+        for part in self.parts(experiment):
             part.path.unlink(missing_ok=True)
-        for folder in [*{part.path.parent for part in parts}, self._home(experiment)]:
+        home = self._home(experiment)
+        for folder in [*(home / name for name in _listing(home)), home]:
             with suppress(OSError):  # not empty: it holds files that are not this experiment's
                 folder.rmdir()
 
@@ -115,17 +119,12 @@ class Archive:
     def _staged(self, destination: Path) -> Iterator[BinaryIO]:
         # A file with no name is seen by no reader, and a crash leaves nothing of it. Where the
         # system has none (macOS, NFS), a locked file stands in, and the next write clears it.
-        try:
-            descriptor = os.open(destination.parent, os.O_TMPFILE | os.O_WRONLY, 0o666)
-            source = Path(f"/proc/self/fd/{descriptor}")
-        except (AttributeError, OSError):
-            descriptor = None
-        if descriptor is not None:
+        if (descriptor := _open_nameless(destination.parent)) is not None:
             with open(descriptor, "wb") as file:
                 yield file
                 _flush(file)
                 # With a directory descriptor Python calls linkat, which follows the /proc link.
-                os.link(source, destination, src_dir_fd=descriptor)
+                os.link(_DESCRIPTORS / str(descriptor), destination, src_dir_fd=descriptor)
             return
         self._clear_staging()
         source = self._notes / f"staging-{secrets.token_hex(8)}"
@@ -142,6 +141,13 @@ class Archive:
             with locked(leftover, wait=False) as abandoned:
                 if abandoned:
                     leftover.unlink(missing_ok=True)
+
+
+def _open_nameless(folder: Path) -> int | None:
+    with suppress(AttributeError, OSError):
+        if _DESCRIPTORS.is_dir():  # the only way to give it a name later
+            return os.open(folder, os.O_TMPFILE | os.O_WRONLY, 0o666)
+    return None
 
 
 def _listing(folder: Path) -> list[str]:

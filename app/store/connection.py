@@ -2,10 +2,10 @@
 
 import asyncio
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Iterable, Sequence
 from contextlib import suppress
-from typing import Any
-from urllib.parse import unquote, urlsplit
+from typing import Any, TypeVar
+from urllib.parse import urlsplit
 
 from redis import exceptions
 from redis.asyncio import BlockingConnectionPool, Redis, RedisCluster
@@ -16,7 +16,11 @@ from redis.maint_notifications import MaintNotificationsConfig
 from app.errors import InvalidInput, Unavailable
 
 Argument = bytes | str | int | float
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
 MAX_CONNECTIONS = 256
+CALLS_AT_ONCE = 16
 _FAILURES = (exceptions.RedisError, exceptions.RedisClusterException, OSError)
 
 
@@ -32,11 +36,32 @@ class Script:
         self.sha = hashlib.sha1(self.source.encode(), usedforsecurity=False).hexdigest()
 
 
-class Connection:
-    """Connects on first use, and again after any failure."""
+async def for_each(
+    call: Callable[[Item], Awaitable[Result]], items: Iterable[Item]
+) -> list[Result]:
+    """The results in order, a few calls at a time: every call under way takes a connection."""
+    room = asyncio.Semaphore(CALLS_AT_ONCE)
 
-    def __init__(self, url: str, timeout_seconds: float) -> None:
-        self._url = url
+    async def one(item: Item) -> Result:
+        async with room:
+            return await call(item)
+
+    calls = [asyncio.create_task(one(item)) for item in items]
+    try:
+        return await asyncio.gather(*calls)
+    finally:
+        for unfinished in calls:
+            unfinished.cancel()
+
+
+class Connection:
+    """Connects on first use, and again after any failure.
+
+    `nodes` are further ways into a cluster, as host:port. They are tried before the URL's own host.
+    """
+
+    def __init__(self, url: str, timeout_seconds: float, nodes: Sequence[str] = ()) -> None:
+        self._timeout_seconds = timeout_seconds
         self._options: dict[str, Any] = {
             "protocol": 2,
             # A cluster client looks for a new primary only when a socket fails or times out.
@@ -49,8 +74,10 @@ class Connection:
             "maint_notifications_config": MaintNotificationsConfig(enabled=False),
         }
         try:
-            self._password = unquote(urlsplit(url).password or "")
-            pool = BlockingConnectionPool.from_url(url, timeout=timeout_seconds, **self._options)
+            parts = urlsplit(url)
+            if parts.netloc and "@" in parts.path + parts.query + parts.fragment:
+                raise ValueError("a raw / ? or # has cut the password, part of which is the host")
+            pool = self._pool(url)
             pool.make_connection()  # type: ignore[no-untyped-call]  # checks the URL's options
         except (ValueError, TypeError, exceptions.RedisError):
             # The library's message can quote the password.
@@ -59,17 +86,20 @@ class Connection:
                 "The Redis URL cannot be read. Write redis://[[user]:password@]host[:port][/db], "
                 "rediss://… for TLS or unix:///path, and percent-encode the password.",
             ) from None
-        self._server = Redis.from_pool(pool)
+        self._password: str = pool.connection_kwargs.get("password") or ""
+        login = "".join(parts.netloc.rpartition("@")[:2])
+        self._urls = [*(parts._replace(netloc=login + node).geturl() for node in nodes), url]
         self._client: Redis | RedisCluster | None = None
         self._connecting = asyncio.Lock()
 
     async def call(self, *command: Argument) -> Any:
+        client = self._client or await self._connect()
         try:
-            client = self._client or await self._connect()
             return await client.execute_command(*command)
         except exceptions.NoScriptError:
             raise
         except _FAILURES as error:
+            await self._start_afresh_after(error, client)
             raise self._problem(error) from None
 
     async def run(self, script: Script, keys: Sequence[Argument], *arguments: Argument) -> Any:
@@ -80,38 +110,66 @@ class Connection:
             return await self.call("EVAL", script.source, len(keys), *keys, *arguments)
 
     async def is_cluster(self) -> bool:
-        try:
-            return isinstance(await self._connect(), RedisCluster)
-        except _FAILURES as error:
-            raise self._problem(error) from None
+        return isinstance(await self._connect(), RedisCluster)
 
-    async def describe_servers(self) -> list[dict[str, Any]]:
-        """Each primary's INFO, and its `appendfsync` where the server lets us read that."""
+    def cluster_nodes(self) -> tuple[str, ...]:
+        """The primaries as last seen, in the form of `nodes`. Empty for a single server."""
+        if not isinstance(self._client, RedisCluster):
+            return ()
+        return tuple(
+            f"[{node.host}]:{node.port}" if ":" in node.host else f"{node.host}:{node.port}"
+            for node in self._client.get_primaries()
+        )
+
+    async def describe_servers(self, *options: str) -> list[dict[str, Any]]:
+        """Each primary's INFO, and those of its `options` that it lets us read."""
+        client = await self._connect()
         try:
-            client = await self._connect()
             if isinstance(client, Redis):
-                return [await _describe(client)]
-            return [await _describe(client, target_nodes=node) for node in client.get_primaries()]
+                return [await _describe(client, options)]
+            return [
+                await _describe(client, options, target_nodes=node)
+                for node in client.get_primaries()
+            ]
         except _FAILURES as error:
             raise self._problem(error) from None
 
     async def close(self) -> None:
-        if isinstance(self._client, RedisCluster):
-            await self._client.aclose()
-        await self._server.aclose()
+        client, self._client = self._client, None
+        if client is not None:
+            with suppress(*_FAILURES):
+                await client.aclose()
 
     async def _connect(self) -> Redis | RedisCluster:
         async with self._connecting:
-            if self._client is None:
-                if (await self._server.info("cluster")).get("cluster_enabled"):
-                    # The address in the URL stays a way in, should every known node move.
-                    cluster = RedisCluster.from_url(
-                        self._url, dynamic_startup_nodes=False, **self._options
-                    )
-                    self._client = await cluster.initialize()
-                else:
-                    self._client = self._server
-            return self._client
+            for url in self._urls:
+                try:
+                    self._client = self._client or await self._open(url)
+                    return self._client
+                except _FAILURES as error:
+                    problem = self._problem(error)
+                    if isinstance(problem, Refused):
+                        break
+            raise problem
+
+    async def _open(self, url: str) -> Redis | RedisCluster:
+        async with Redis.from_pool(self._pool(url)) as probe:
+            is_cluster = (await probe.info("cluster")).get("cluster_enabled")
+        if is_cluster:
+            return await RedisCluster.from_url(url, **self._options).initialize()
+        return Redis.from_pool(self._pool(url))
+
+    def _pool(self, url: str) -> BlockingConnectionPool:
+        return BlockingConnectionPool.from_url(url, timeout=self._timeout_seconds, **self._options)
+
+    async def _start_afresh_after(self, error: Exception, client: Redis | RedisCluster) -> None:
+        """Look the URL's name up again, if Redis has moved from where we are connected."""
+        if isinstance(client, Redis):
+            if isinstance(error, exceptions.ReadOnlyError):  # a failover has made it a replica
+                with suppress(*_FAILURES):
+                    await client.connection_pool.disconnect(inuse_connections=False)
+        elif isinstance(error, exceptions.RedisClusterUnreachableError) and client is self._client:
+            await self.close()
 
     def _problem(self, error: Exception) -> Unavailable:
         if isinstance(error, exceptions.AuthenticationError | exceptions.NoPermissionError):
@@ -134,8 +192,11 @@ class Connection:
         )
 
 
-async def _describe(client: Redis | RedisCluster, **where: Any) -> dict[str, Any]:
+async def _describe(
+    client: Redis | RedisCluster, options: Sequence[str], **where: Any
+) -> dict[str, Any]:
     facts: dict[str, Any] = await client.info(**where)
-    with suppress(exceptions.ResponseError, KeyError):  # managed services often disable CONFIG
-        facts["appendfsync"] = (await client.config_get("appendfsync", **where))["appendfsync"]
+    for option in options:
+        with suppress(exceptions.ResponseError, KeyError):  # managed services often disable CONFIG
+            facts[option] = (await client.config_get(option, **where))[option]
     return facts

@@ -1,6 +1,5 @@
 """Contexts in Redis: one value each, so that a reader sees all of an update or none of it."""
 
-import asyncio
 import heapq
 from collections import defaultdict
 from collections.abc import AsyncIterator, Iterable, Mapping, Sequence
@@ -8,8 +7,9 @@ from itertools import islice
 from typing import Final
 
 from app.errors import NotFound, shown
+from app.store import experiments
 from app.store.codec import CONTEXT_HEAD, FORMAT_VERSION, ContextHead, context_head, unknown_format
-from app.store.connection import Connection, Script
+from app.store.connection import Connection, Script, for_each
 from app.store.experiments import Identity
 from app.store.keys import Partition
 
@@ -45,11 +45,12 @@ async def read(
 async def get(redis: Connection, experiment: Identity, ids: Iterable[str]) -> dict[str, bytes]:
     """The blobs of those of `ids` that are stored."""
 
-    async def part(partition: Partition, group: list[str]) -> dict[str, bytes]:
-        blobs = await read(redis, partition, [(id_, b"") for id_ in group])
-        return {id_: blob for id_, blob in zip(group, blobs, strict=True) if blob}
+    async def part(partition: Partition) -> dict[str, bytes]:
+        blobs = await read(redis, partition, [(id_, b"") for id_ in groups[partition]])
+        return {id_: blob for id_, blob in zip(groups[partition], blobs, strict=True) if blob}
 
-    parts = await asyncio.gather(*(part(*group) for group in _grouped(experiment, ids)))
+    groups = _grouped(experiment, ids)
+    parts = await for_each(part, groups)
     return {id_: blob for blobs in parts for id_, blob in blobs.items()}
 
 
@@ -76,11 +77,13 @@ _HEADS = Script(
 async def heads(
     redis: Connection, experiment: Identity, ids: Iterable[str]
 ) -> dict[str, ContextHead]:
-    async def part(partition: Partition, group: list[str]) -> dict[str, ContextHead]:
+    async def part(partition: Partition) -> dict[str, ContextHead]:
+        group = groups[partition]
         found = await redis.run(_HEADS, [partition.context(id_) for id_ in group])
         return {id_: context_head(head) for id_, head in zip(group, found, strict=True) if head}
 
-    parts = await asyncio.gather(*(part(*group) for group in _grouped(experiment, ids)))
+    groups = _grouped(experiment, ids)
+    parts = await for_each(part, groups)
     return {id_: head for found in parts for id_, head in found.items()}
 
 
@@ -107,12 +110,15 @@ _WRITE, _DELETE = Script(_CHANGE), Script(_CHANGE, flags="allow-oom")
 
 
 async def put(redis: Connection, experiment: Identity, blobs: Mapping[str, bytes]) -> None:
-    await asyncio.gather(
-        *(
-            _change(redis, _WRITE, partition, {id_: blobs[id_] for id_ in group})
-            for partition, group in _grouped(experiment, blobs)
-        )
-    )
+    async def part(partition: Partition) -> None:
+        await _change(redis, _WRITE, partition, {id_: blobs[id_] for id_ in groups[partition]})
+
+    groups = _grouped(experiment, blobs)
+    await for_each(part, groups)
+    # A delete that ran before the write would leave it behind. One that runs later finds it.
+    if not await experiments.is_live(redis, experiment):
+        await delete_all(redis, experiment)
+        raise experiments.not_found(experiment.name)
 
 
 async def delete(redis: Connection, experiment: Identity, id_: str) -> None:
@@ -120,17 +126,25 @@ async def delete(redis: Connection, experiment: Identity, id_: str) -> None:
         raise not_found(experiment, id_)
 
 
-async def delete_all(redis: Connection, experiment: Identity) -> None:
-    for partition in experiment.partitions:
+_DROP = Script(
+    "redis.call('UNLINK', unpack(KEYS, 2)) redis.call('ZREM', KEYS[1], unpack(ARGV))",
+    flags="allow-oom",
+)
+
+
+async def delete_all(redis: Connection, deleted: Identity) -> None:
+    """Whatever their format: with their experiment gone, no version can read them."""
+
+    async def part(partition: Partition) -> None:
         while ids := await _ids_after(redis, partition, None, PAGE):
-            await _change(redis, _DELETE, partition, dict.fromkeys(ids, b""))
+            await redis.run(_DROP, [partition.context_ids, *map(partition.context, ids)], *ids)
+
+    await for_each(part, deleted.partitions)
 
 
 async def page(redis: Connection, experiment: Identity, after: str | None, limit: int) -> list[str]:
     """The next ids, in the order of their code points."""
-    parts = await asyncio.gather(
-        *(_ids_after(redis, partition, after, limit) for partition in experiment.partitions)
-    )
+    parts = await for_each(lambda p: _ids_after(redis, p, after, limit), experiment.partitions)
     return list(islice(heapq.merge(*parts), limit))
 
 
@@ -144,8 +158,7 @@ async def scan(redis: Connection, experiment: Identity) -> AsyncIterator[list[st
 
 
 async def count(redis: Connection, experiment: Identity) -> int:
-    counts = (redis.call("ZCARD", partition.context_ids) for partition in experiment.partitions)
-    return sum(await asyncio.gather(*counts))
+    return sum(await for_each(lambda p: redis.call("ZCARD", p.context_ids), experiment.partitions))
 
 
 async def _change(
@@ -166,8 +179,8 @@ async def _ids_after(
     return [id_.decode() for id_ in ids]
 
 
-def _grouped(experiment: Identity, ids: Iterable[str]) -> Iterable[tuple[Partition, list[str]]]:
+def _grouped(experiment: Identity, ids: Iterable[str]) -> dict[Partition, list[str]]:
     groups: dict[Partition, list[str]] = defaultdict(list)
     for id_ in ids:
         groups[experiment.partition(id_.encode())].append(id_)
-    return groups.items()
+    return groups

@@ -6,7 +6,6 @@ after its window, the old decision moves to the field 0xFF + ticket until it is 
 starts with 0xFF, which UTF-8 never uses, so the hash's own notes start with it too.
 """
 
-import asyncio
 import struct
 from collections.abc import AsyncGenerator, Sequence
 from enum import IntEnum
@@ -16,7 +15,7 @@ from typing import Final, NamedTuple
 from app.design.spec import RewardRule
 from app.errors import Unavailable
 from app.store.codec import FORMAT_VERSION, Record, decode_decision, encode_record
-from app.store.connection import Connection, Script
+from app.store.connection import Connection, Script, for_each
 from app.store.experiments import Identity
 from app.store.keys import Partition
 
@@ -179,7 +178,7 @@ _COUNT = Script(
 
 
 async def count_each(redis: Connection, experiment: Identity) -> list[Counts]:
-    parts = await asyncio.gather(*(redis.run(_COUNT, p.decisions) for p in experiment.partitions))
+    parts = await for_each(lambda p: redis.run(_COUNT, p.decisions), experiment.partitions)
     return [Counts(open_, closed, late, age_us / 1e6) for open_, closed, late, age_us in parts]
 
 
@@ -273,9 +272,9 @@ async def fence(redis: Connection, experiment: Identity, *, wipe: bool) -> bool:
     Without `wipe` only empty partitions are fenced, and the answer is whether all were empty.
     """
     mode = "wipe" if wipe else "keep"
-    fences = (redis.run(_FENCE, p.decisions, mode) for p in experiment.partitions)
-    return all(await asyncio.gather(*fences))
+    fenced = await for_each(lambda p: redis.run(_FENCE, p.decisions, mode), experiment.partitions)
+    return all(fenced)
 
 
 async def unfence(redis: Connection, experiment: Identity) -> None:
-    await asyncio.gather(*(redis.run(_UNFENCE, p.decisions) for p in experiment.partitions))
+    await for_each(lambda p: redis.run(_UNFENCE, p.decisions), experiment.partitions)

@@ -170,7 +170,7 @@ class EmbeddedServer:
         for signals in ((signal.SIGTERM, signal.SIGCONT), (signal.SIGKILL,)):
             if not self._is_alive():  # only while the lock is held can the id be trusted
                 break
-            with suppress(ProcessLookupError, FileNotFoundError):
+            with suppress(ProcessLookupError, FileNotFoundError, ValueError):
                 group = int((self._folder / "store.pid").read_text())
                 for number in signals:
                     os.killpg(group, number)

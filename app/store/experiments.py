@@ -1,16 +1,17 @@
 """Experiments in Redis: their identity, their spec and every spec they have had."""
 
 import secrets
-from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import lru_cache
 from hashlib import blake2b
+
+from pydantic import ValidationError
 
 from app.design.spec import Spec
 from app.errors import Conflict, NotFound
 from app.store import keys
 from app.store.codec import FORMAT_VERSION, unknown_format
-from app.store.connection import Connection, Script
+from app.store.connection import Connection, Refused, Script
 from app.store.keys import Partition
 
 CLUSTER_PARTITIONS = 64
@@ -72,16 +73,20 @@ async def names(redis: Connection) -> list[str]:
 
 
 async def get_all(redis: Connection) -> list[Experiment]:
+    """Those that this version can read. One that it cannot must not hold up the others."""
     found = []
     for name in await names(redis):
-        with suppress(NotFound):  # deleted meanwhile
+        try:
             found.append(await get(redis, name))
+        except (NotFound, Refused) as problem:
+            if problem.code not in ("unknown_experiment", "unknown_format"):
+                raise
     return found
 
 
 async def past_spec(redis: Connection, name: str, digest: str) -> Spec | None:
     text = await redis.call("HGET", keys.experiment(name), f"spec:{digest}")
-    return None if text is None else Spec.model_validate_json(text)
+    return None if text is None else _spec(name, text)
 
 
 _WRITE = Script("""
@@ -157,10 +162,21 @@ def _parse(name: str, format_: bytes, *fields: bytes) -> Experiment:
         name,
         uid.decode(),
         _partitions(uid.decode(), int(count)),
-        Spec.model_validate_json(spec),
+        _spec(name, spec),
         digest.decode(),
         hash_key,
     )
+
+
+def _spec(name: str, text: bytes) -> Spec:
+    try:
+        return Spec.model_validate_json(text)
+    except ValidationError:
+        raise Refused(
+            "unknown_format",
+            f"The spec of experiment {name!r} uses something that this version of Propensity does "
+            "not know. Nothing was changed. Run the version that wrote it, or a later one.",
+        ) from None
 
 
 def _partitions(uid: str, count: int) -> tuple[Partition, ...]:

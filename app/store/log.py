@@ -15,7 +15,7 @@ from pathlib import Path
 import polars as pl
 import pyarrow as pa
 
-from app.store import decisions
+from app.store import decisions, experiments
 from app.store.archive import Archive, Part
 from app.store.codec import decode_decision
 from app.store.experiments import Identity
@@ -69,6 +69,8 @@ async def archive_closed(store: Store, experiment: Identity) -> int:
             _write(store.archive, experiment, batch.rows())
         for partition, tickets in batch.tickets.items():
             await decisions.remove(store.redis, partition, tickets)
+    if not await experiments.is_live(store.redis, experiment):
+        store.archive.drop_claims(experiment)  # made again above, after the delete removed them
     return sum(map(len, batch.tickets.values()))
 
 
@@ -84,6 +86,8 @@ async def snapshot(
     spooled = await _spool(store, experiment, scratch)
     # Listed after Redis was read, so a row that has moved meanwhile is in one of these.
     parts = store.archive.parts(experiment)
+    if not await experiments.is_live(store.redis, experiment):  # half deleted is not a shorter log
+        raise experiments.not_found(experiment.name)
     start = -(2**62) if since is None else _microseconds(since)
     end = 2**62 if until is None else _microseconds(until)
     in_range = pl.col("time").dt.epoch("us").is_between(start, end, closed="left")

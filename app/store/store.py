@@ -16,6 +16,8 @@ OLDEST_REDIS = 7
 # Fewer closed decisions than this wait for company, so that a day does not end in tiny files.
 WORTH_A_FILE = 10_000
 LONGEST_WAIT_SECONDS = 900
+# With this share of Redis's maxmemory in use, none waits.
+SHORT_OF_MEMORY = 0.75
 
 _TAKE_TURN = Script("return redis.call('SET', KEYS[1], 1, 'NX', 'PX', ARGV[1])", flags="allow-oom")
 
@@ -26,7 +28,8 @@ class Store:
             raise ValueError("start the embedded server first, and pass its URL")
         timeout_seconds = timeout_seconds or max(2.0, settings.deadline_ms / 1000)
         self.settings = settings
-        self.redis = Connection(settings.redis_url.get_secret_value(), timeout_seconds)
+        url = settings.redis_url.get_secret_value()
+        self.redis = Connection(url, timeout_seconds, settings.cluster_nodes)
         self.archive = Archive(settings.archive_dir)
 
     async def __aenter__(self) -> Self:
@@ -57,7 +60,7 @@ class Store:
     async def risks(self) -> list[str]:
         """The ways in which Redis, as it is set up, could lose acknowledged decisions."""
         found = []
-        for server in await self.redis.describe_servers():
+        for server in await self.redis.describe_servers("appendfsync"):
             version = str(server.get("redis_version", OLDEST_REDIS))
             if int(version.split(".")[0]) < OLDEST_REDIS:
                 raise Refused("store_too_old", f"Redis {version} is too old. Use 7.0 or later.")
@@ -89,7 +92,7 @@ class Store:
             return counts.closed > 0
         today = await asyncio.to_thread(self.archive.parts, experiment, [datetime.now(UTC).date()])
         wait = min(len(today) * self.settings.archive_interval_seconds, LONGEST_WAIT_SECONDS)
-        return counts.oldest_closed_seconds >= wait
+        return counts.oldest_closed_seconds >= wait or await self._is_short_of_memory()
 
     async def take_archiver_turn(self) -> bool:
         """True for about one worker an interval. It saves work only; the claims give safety."""
@@ -107,6 +110,12 @@ class Store:
         await contexts.delete_all(self.redis, discarded)
         await asyncio.to_thread(self.archive.delete, discarded)
         await experiments.forget(self.redis, discarded)
+
+    async def _is_short_of_memory(self) -> bool:
+        return any(
+            0 < server.get("maxmemory", 0) * SHORT_OF_MEMORY < server.get("used_memory", 0)
+            for server in await self.redis.describe_servers()
+        )
 
     async def _fence_if_empty(self, experiment: Identity) -> None:
         async def is_empty() -> bool:

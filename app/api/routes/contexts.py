@@ -7,8 +7,7 @@ from pydantic import BaseModel, Field
 from starlette.convertors import PathConvertor, register_url_convertor
 
 from app.api.access import Role, needs
-from app.api.bodies import json_limit
-from app.api.common import ExperimentOf, ServiceOf, WorkspaceOf, body_of, by_size, json_response
+from app.api.common import ExperimentOf, ServiceOf, WorkspaceOf, by_size, held_body, json_response
 from app.api.openapi import errors, file_body, json_body
 from app.api.uploads import at_most_one, missing_file, receive_files
 from app.context_body import ContextBody, check_id_length
@@ -90,7 +89,7 @@ async def load_contexts(
 
 
 @router.put(
-    ONE, dependencies=WRITE, openapi_extra=json_body(ContextBody), responses=errors(404, 503)
+    ONE, dependencies=WRITE, openapi_extra=json_body(ContextBody), responses=errors(404, 429, 503)
 )
 async def put_context(
     experiment: ExperimentOf, context: ContextId, request: Request, service: ServiceOf
@@ -98,8 +97,10 @@ async def put_context(
     """Store a context, or replace it whole. `*` answers for every context that is not stored."""
     limits = service.settings
     check_id_length("context", context, limits)
-    body = await body_of(request, json_limit(limits))
-    blob = await by_size(service, len(body), encode_checked, experiment.spec, context, body, limits)
+    async with held_body(request, service) as body:
+        blob = await by_size(
+            service, len(body), encode_checked, experiment.spec, context, body, limits
+        )
     try:
         await contexts.put(service.store.redis, experiment, {context: blob})
     finally:
@@ -157,10 +158,10 @@ async def get_distribution(
     dependencies=READ,
     response_model=Distribution,
     openapi_extra=json_body(DesignRequest),
-    responses=errors(503),
+    responses=errors(429, 503),
 )
 async def design(request: Request, service: ServiceOf, details: Details = False) -> Response:
     """The distribution for a spec and one context, both given here. Nothing is stored."""
-    body = await body_of(request, json_limit(service.settings))
-    work = distributions.of_request
-    return json_response(await by_size(service, len(body), work, body, service.settings, details))
+    work, limits = distributions.of_request, service.settings
+    async with held_body(request, service) as body:
+        return json_response(await by_size(service, len(body), work, body, limits, details))

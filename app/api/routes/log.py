@@ -3,12 +3,14 @@
 import asyncio
 import os
 from collections.abc import AsyncIterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Literal
 
 import anyio
 from fastapi import APIRouter, Depends, Query
 from fastapi.responses import StreamingResponse
+from starlette.types import Message, Send
 
 from app.api.access import Role, needs
 from app.api.common import ExperimentOf, Period, WorkspaceOf
@@ -57,6 +59,20 @@ class _Pipe:
         os.close(self._descriptor)
 
 
+class _Download(StreamingResponse):
+    """Broken off if the client stops reading, or it would hold its slot for ever."""
+
+    stall_seconds: float
+
+    async def stream_response(self, send: Send) -> None:
+        async def send_in_time(message: Message) -> None:
+            async with asyncio.timeout(self.stall_seconds):
+                await send(message)
+
+        with suppress(TimeoutError):  # the server then closes the connection, with no last chunk
+            await super().stream_response(send_in_time)
+
+
 async def _pipe(workspace: WorkspaceOf) -> AsyncIterator[_Pipe]:
     pipe = _Pipe(workspace.folder / "export")
     try:
@@ -87,8 +103,10 @@ async def export_log(
         service.jobs.run(write_export, files, targets, query.format, pipe.path)
     )
     filename = f"log-{experiment.name}.{query.format}"
-    return StreamingResponse(
+    download = _Download(
         pipe.output(pipe.job),
         media_type=MEDIA_TYPES[query.format],
         headers={"Content-Disposition": f'attachment; filename="{filename}"'},
     )
+    download.stall_seconds = service.settings.stall_seconds
+    return download

@@ -1,0 +1,50 @@
+"""Decisions written straight into a store, and read back from it."""
+
+import asyncio
+import tempfile
+from collections import defaultdict
+from pathlib import Path
+
+import polars as pl
+
+from app.design.spec import RewardRule, Spec
+from app.store import decisions, experiments
+from app.store.codec import Record
+from app.store.log import snapshot
+from app.tables.log_format import ARCHIVE_SCHEMA
+
+
+async def make_experiment(store, name="home", partitions=3):
+    return await experiments.put(store.redis, name, Spec(), partitions)
+
+
+async def decide(store, experiment, ids, window=1e-6, targets=("all",)):
+    """Gives the ids. With the default window, the decisions are closed at once."""
+    ids = list(map(str, ids))
+    entries = [(name, 0.25, 0.5, 0.0) for name in targets]
+    record = Record("u1", "a", 0.5, 0.1, "spec-context", "neyman", False, "", entries)
+    drafts = defaultdict(list)
+    for id_ in map(str.encode, ids):
+        draft = decisions.draft(id_, RewardRule(window_seconds=window), record)
+        drafts[experiment.partition(id_)].append(draft)
+    for partition, group in drafts.items():
+        assert not any(await decisions.write(store.redis, partition, group))
+    await asyncio.sleep(0.001)
+    return ids
+
+
+async def read_log(store, experiment):
+    with tempfile.TemporaryDirectory() as scratch:
+        files = await snapshot(store, experiment, Path(scratch))
+        frames = (pl.read_parquet(file, glob=False, hive_partitioning=False) for file in files)
+        return pl.concat([pl.DataFrame(schema=ARCHIVE_SCHEMA), *frames])
+
+
+async def logged_ids(store, experiment):
+    return sorted((await read_log(store, experiment))["event_id"])
+
+
+def archived_ids(store):
+    """As a query engine finds them: in every Parquet file of the folder."""
+    files = store.archive.root.rglob("*.parquet")
+    return sorted(id_ for file in files for id_ in pl.read_parquet(file, glob=False)["event_id"])
