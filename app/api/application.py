@@ -12,6 +12,7 @@ from app.api import openapi
 from app.api.gate import Gate
 from app.api.problems import handle_framework_errors
 from app.api.routes import contexts, evaluation, experiments, health, log, planning, serving
+from app.api.routes.console import add_console
 from app.logs import configure_logging
 from app.service import Service
 from app.settings import Settings
@@ -46,6 +47,7 @@ def create_app(settings: Settings) -> FastAPI:
     )
     for routes in (serving, experiments, contexts, log, evaluation, planning, health):
         app.include_router(routes.router)
+    add_console(app)
     handle_framework_errors(app)
     app.add_middleware(Gate, settings=settings, shortcuts=serving.SHORTCUTS)
     app.openapi = cache(partial(openapi.build, app))  # type: ignore[method-assign]

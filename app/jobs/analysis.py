@@ -29,17 +29,21 @@ def evaluate_log(
     settings: Settings, inputs: Inputs, options: EvaluationOptions, scratch: Path, as_html: bool
 ) -> str:
     from app.analysis.evaluate import evaluate
+    from app.report.page import render
 
     with open_store(settings) as db:
+        logs = _sources(settings, inputs.log, scratch)
         evaluation = evaluate(
-            _sources(settings, inputs.log, scratch),
+            logs,
             options,
             target=inputs.target,
             estimates=inputs.estimates,
-            stored=inputs.experiment and ExperimentReader(db, inputs.experiment),
+            stored=ExperimentReader(db, inputs.experiment) if inputs.experiment else None,
             scratch=scratch,
             limits=settings,
         )
+    if as_html:
+        return render(evaluation, [log.name for log in logs])
     return evaluation.model_dump_json()
 
 

@@ -1,0 +1,51 @@
+// Numbers and names as people read them. app/report/numbers.py writes them in the same way.
+
+export const UNKNOWN = "–";
+
+export const count = (value) => (value === null ? UNKNOWN : Math.round(value).toLocaleString("en-US"));
+export const plural = (amount, noun) => `${count(amount)} ${noun}${amount === 1 ? "" : "s"}`;
+
+/** To that many significant digits, with an exponent only when very small or very large. */
+export function number(value, digits = 3) {
+  if (value === null) return UNKNOWN;
+  if (value === 0) return "0";
+  const [mantissa, exponent] = value.toExponential(digits - 1).split("e").map(Number);
+  if (exponent < -4 || exponent >= 9) {
+    return `${mantissa.toFixed(digits - 1)}e${exponent}`.replaceAll("-", "−");
+  }
+  const places = Math.max(0, digits - 1 - exponent);
+  const style = { minimumFractionDigits: places, maximumFractionDigits: places };
+  return value.toLocaleString("en-US", style).replace("-", "−");
+}
+
+/** Without trailing zeros: for ticks, and for settings. */
+export const brief = (value, digits = 10) =>
+  number(value, digits).replace(/(\.\d*?)0+(?=e|$)/, "$1").replace(/\.(?=e|$)/, "");
+
+export const percent = (share, digits = 3) => (share === null ? UNKNOWN : `${brief(100 * share, digits)}%`);
+
+/** An estimate and its interval, with enough digits to tell the ends apart. */
+export function reading({ estimate, interval: [low, high] }, { signed = false } = {}) {
+  const ratio = high > low ? Math.max(Math.abs(low), Math.abs(high)) / (high - low) : 1;
+  const digits = Math.min(10, Math.max(3, Math.floor(Math.log10(ratio)) + 3));
+  const write = (value) => (signed && value > 0 ? "+" : "") + number(value, digits);
+  return { estimate: write(estimate), interval: `${write(low)} to ${write(high)}` };
+}
+
+export function bytes(size) {
+  const at = Math.min(3, Math.floor(Math.log10(Math.max(size, 1)) / 3));
+  return `${brief(size / 1000 ** at, 3)} ${["B", "kB", "MB", "GB"][at]}`;
+}
+
+export function duration(seconds) {
+  const units = [[86400, "day"], [3600, "hour"], [60, "minute"]];
+  const [size, unit] = units.find(([size]) => seconds % size === 0) ?? [1, "second"];
+  return `${brief(seconds / size)} ${unit}${seconds === size ? "" : "s"}`;
+}
+
+/** A policy or a design on one line, such as "softmax (alpha 50, k 30)". */
+export function policy({ kind, weight, ...options }) {
+  const given = Object.entries(options).filter(([, value]) => value !== null);
+  const words = given.map(([name, value]) => `${name} ${typeof value === "number" ? brief(value) : value}`);
+  return words.length ? `${kind} (${words.join(", ")})` : kind;
+}

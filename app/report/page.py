@@ -1,0 +1,69 @@
+"""The report as a whole."""
+
+from collections.abc import Sequence
+from datetime import UTC, datetime
+
+from app import __version__
+from app.analysis.models import Evaluation
+from app.report import sections
+from app.report.markup import Markup, element
+from app.report.numbers import count, number, plural
+from app.report.parts import heading, notices
+from app.report.style import POLICY, STYLE
+
+NAMES_SHOWN = 3
+
+
+def render(evaluation: Evaluation, logs: Sequence[str]) -> str:
+    """`logs` are the names of what was evaluated."""
+    names = list(dict.fromkeys(logs))
+    title = f"Evaluation of {', '.join(names[:NAMES_SHOWN]) or 'a log'}"
+    if len(names) > NAMES_SHOWN:
+        title += f" and {len(names) - NAMES_SHOWN:,} more"
+    head = element(
+        "head",
+        element("meta", charset="utf-8"),
+        # In the file too, since a saved copy has no headers.
+        element("meta", http_equiv="Content-Security-Policy", content=POLICY),
+        element("meta", name="viewport", content="width=device-width, initial-scale=1"),
+        element("link", rel="icon", href="data:,"),
+        element("title", title),
+        element("style", Markup(STYLE)),
+    )
+    made = f"Made by Propensity {__version__} on {datetime.now(UTC):%Y-%m-%d at %H:%M} UTC."
+    parts = (sections.values, sections.differences, sections.warnings, sections.weights)
+    main = element(
+        "main.page.stack",
+        heading("h1", title, made),
+        _figures(evaluation),
+        notices("About the log", evaluation.warnings),
+        [part(evaluation) for part in parts] if evaluation.rows and evaluation.targets else None,
+        _method(evaluation) if evaluation.rows else None,
+    )
+    return f"<!doctype html>\n{element('html', head, element('body', main), lang='en')}\n"
+
+
+def _figures(evaluation: Evaluation) -> Markup:
+    targets, skipped = evaluation.targets.values(), evaluation.skipped
+    note = element("small", f"{plural(skipped, 'row')} skipped") if skipped else None
+    figures = {
+        "Rows used": [count(evaluation.rows), note],
+        "Mean logged reward": number(evaluation.logging_value),
+        "Targets": count(len(targets)),
+        "Warnings": count(len(evaluation.warnings) + sum(len(each.warnings) for each in targets)),
+    }
+    return element(
+        "dl.figures",
+        (element("div", element("dt", name), element("dd", figures[name])) for name in figures),
+    )
+
+
+def _method(evaluation: Evaluation) -> Markup:
+    used = (r if r == name else f"{name} as the {r}" for r, name in evaluation.columns.items())
+    text = (
+        "IPW is the mean of reward times weight. SNIPW divides by the weights' sum instead of the "
+        "number of rows. DR, given where there are reward estimates, weights only their errors. "
+        f"The intervals take the largest possible reward to be {evaluation.reward_max:g}. "
+        f"Columns used: {', '.join(used)}."
+    )
+    return element("p", element("small", text))
