@@ -1,6 +1,7 @@
 """Splits JSON text into its records without parsing them, so no file is ever held whole."""
 
 from collections.abc import Iterator
+from itertools import compress, count
 from typing import NamedTuple
 
 import numpy as np
@@ -40,10 +41,10 @@ def _small_pieces(text: Text, offset: int = 0) -> Iterator[bytes]:
 def _lines(text: Text) -> Iterator[Records]:
     first = 1
     for block in line_blocks(text.name, _small_pieces(text)):
-        lines = block.split(b"\n")
-        filled = [at for at, line in enumerate(lines) if line and not line.isspace()]
-        yield Records([lines[at] for at in filled], [first + at for at in filled])
-        first += len(lines) - 1
+        lines = block.split(b"\n")[:-1]
+        filled = list(map(bytes.strip, lines))
+        yield Records(list(filter(None, filled)), list(compress(count(first), filled)))
+        first += len(lines)
 
 
 def _objects(text: Text, *, in_array: bool) -> Iterator[Records]:

@@ -59,12 +59,7 @@ class JsonTable(Table):
             for start in range(0, len(texts), size):
                 part = Records(texts[start : start + size], lines[start : start + size])
                 frame = pl.DataFrame({LINE: part.lines}, {LINE: pl.Int64})
-                try:
-                    if decoder is None:
-                        raise ValueError
-                    structs = list(map(decoder.decode, part.texts))
-                    cells = {at: list(map(attrgetter(f"f{at}"), structs)) for at in positions}
-                except _NOT_JSON:
+                if (cells := _regular_cells(decoder, part.texts, positions)) is None:
                     rows = self._parse_each(part)
                     faults = [row if isinstance(row, str) else None for row in rows]
                     frame = frame.with_columns(pl.Series(FAULT, faults, pl.String))
@@ -107,6 +102,18 @@ class JsonTable(Table):
                 "as null if need be."
             )
             self.notices.append(Notice(code="late_column", message=message))
+
+
+def _regular_cells(
+    decoder: msgspec.json.Decoder[Any] | None, texts: list[bytes], positions: set[int]
+) -> dict[int, list[Any]] | None:
+    if decoder is None:
+        return None
+    try:
+        rows = list(map(decoder.decode, texts))
+    except _NOT_JSON:
+        return None
+    return {at: list(map(attrgetter(f"f{at}"), rows)) for at in positions}
 
 
 def parse_object(text: bytes) -> dict[str, Any] | str:

@@ -15,7 +15,7 @@ FILE: Final = "file"  # which of several files, from 0
 FAULT: Final = "fault"  # why a row could not be split into cells; null if it could
 
 # Together these bound a chunk's memory, whatever the file holds.
-MAX_ROW_BYTES: Final = 16 * MIB
+MAX_ROW_BYTES: Final = 4 * MIB
 MAX_COLUMNS: Final = 10_000
 CHUNK_CELLS: Final = 1_000_000
 CHUNK_ROWS: Final = 100_000
@@ -64,10 +64,10 @@ def check_width(name: str, columns: int) -> None:
         )
 
 
-def row_too_long(name: str) -> TooLarge:
+def row_too_long(name: str, limit: int = MAX_ROW_BYTES) -> TooLarge:
     return TooLarge(
         "row_too_long",
-        f"{name} has a row of over {MAX_ROW_BYTES // MIB} MiB; send one record a line, "
+        f"{name} has a row of over {limit // MIB} MiB; send one record a line, "
         "and check for a quote that is never closed",
     )
 
