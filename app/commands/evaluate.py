@@ -39,6 +39,10 @@ def evaluate(
         str | None, typer.Option(metavar="FILE", help="A table of reward estimates, for DR.")
     ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print what /evaluate answers.")] = False,
+    html: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", dir_okay=False, help="Also write a report, in one HTML file."),
+    ] = None,
     baseline: Annotated[
         str | None, typer.Option(help="The target to compare the others with.")
     ] = None,
@@ -82,6 +86,9 @@ def evaluate(
         fault = error.errors()[0]
         flag = "--" + str(fault["loc"][0]).replace("_", "-")
         raise typer.BadParameter(fault["msg"], param_hint=flag) from None
+    if html is not None and html.suffix.lower() not in (".html", ".htm") and html.is_file():
+        # As in `--html logs/*.csv`, where the shell hands over a log to be overwritten.
+        raise typer.BadParameter(f"{html} exists and is no .html file", param_hint="--html")
     stderr = Console(stderr=True)
     with (
         TemporaryDirectory(prefix="propensity-") as folder,
@@ -89,8 +96,9 @@ def evaluate(
     ):
         scratch = Path(folder)
         task = bar.add_task("Evaluating", total=1.0)
+        logs = [_source(name, scratch) for name in find_files(files)]
         evaluation = analysis.evaluate(
-            [_source(name, scratch) for name in find_files(files)],
+            logs,
             options,
             target=None if target is None else _source(target, scratch),
             estimates=None if estimates is None else _source(estimates, scratch),
@@ -102,6 +110,19 @@ def evaluate(
         print(evaluation.model_dump_json(indent=2, ensure_ascii=True))
     else:
         print_table(evaluation, Console(markup=False, highlight=False, emoji=False))
+    if html is not None:
+        _write_report(html, evaluation, [log.name for log in logs])
+
+
+def _write_report(path: Path, evaluation: Evaluation, logs: Sequence[str]) -> None:
+    from app.report.page import render
+
+    try:
+        path.write_text(render(evaluation, logs), encoding="utf-8")
+    except OSError as error:
+        raise InvalidInput(
+            "unwritable_file", f"{path} cannot be written: {error.strerror}; check the path"
+        ) from None
 
 
 def find_files(arguments: Sequence[str]) -> list[str]:
