@@ -3,7 +3,7 @@
 from collections.abc import AsyncIterator
 from typing import NamedTuple
 
-from starlette.types import Receive
+from starlette.types import Message, Receive
 
 from app.errors import BadRequest, TooLarge
 from app.limits import Limits
@@ -44,14 +44,24 @@ async def chunks(receive: Receive, declared: bytes | str, limit: SizeLimit) -> A
     limit.check(int(declared))
     size, more = 0, True
     while more:
-        message = await receive()
-        if message["type"] != "http.request":
-            raise cut_off()
-        chunk, more = message.get("body", b""), message.get("more_body", False)
-        size += len(chunk)
-        limit.check(size)
+        chunk, more = _chunk_of(await receive())
+        limit.check(size := size + len(chunk))
         yield chunk
 
 
 async def read_body(receive: Receive, declared: bytes | str, limit: SizeLimit) -> bytes:
-    return b"".join([chunk async for chunk in chunks(receive, declared, limit)])
+    """All of `chunks`, without its cost: the event loop keeps track of every async generator."""
+    limit.check(int(declared))
+    parts, size, more = [], 0, True
+    while more:
+        chunk, more = _chunk_of(await receive())
+        limit.check(size := size + len(chunk))
+        parts.append(chunk)
+    return b"".join(parts)
+
+
+def _chunk_of(message: Message) -> tuple[bytes, bool]:
+    """The bytes, and whether more follow."""
+    if message["type"] != "http.request":
+        raise cut_off()
+    return message.get("body", b""), message.get("more_body", False)

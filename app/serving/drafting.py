@@ -3,7 +3,8 @@
 import asyncio
 import os
 from collections.abc import Sequence
-from typing import NamedTuple
+
+import msgspec
 
 from app import metrics
 from app.context_body import check_action_count, check_id_length
@@ -20,11 +21,17 @@ from app.store.keys import Partition
 
 # Longer candidate and exclusion lists are applied, but not kept with the decision.
 MAX_LOGGED_ELIGIBILITY = 16_384
-# A long batch lets other requests in after so many drafts.
-DRAFTS_PER_TURN = 128
+# A long batch lets other requests in after so many draws, or so many new distributions.
+DRAWS_PER_TURN, DISTRIBUTIONS_PER_TURN = 256, 16
+EVENT_ID_DIGITS = 32
+
+# An experiment's name, and a stored context's id or None for inline actions.
+_Address = tuple[str, str | None]
+# What an address leads to. A missing context is no reason to stop: see `Draft.outcome`.
+_Source = tuple[Experiment, Prepared | Problem | None]
 
 
-class Draft(NamedTuple):
+class Draft(msgspec.Struct):
     event_id: str
     # A retry must get its first answer even if nothing could be drawn now, so a problem is a draft.
     outcome: Record | Problem
@@ -37,91 +44,110 @@ class Drafter:
         self._limits = limits
 
     async def draft_all(self, requests: Sequence[ActRequest]) -> list[Draft | Problem]:
+        addresses = list(map(self._address, requests))
+        sources = await self._look_up(addresses)
+        random_digits = os.urandom(EVENT_ID_DIGITS // 2 * len(requests)).hex()
         drafts: list[Draft | Problem] = []
-        waiting: list[int] = []
-        hits = 0
-        for request in requests:
-            try:
-                draft = self._draft_from_cache(request)
-            except Problem as problem:
-                drafts.append(problem)
+        computed = 0
+        for at, request in enumerate(requests):
+            source = sources[addresses[at]]
+            if isinstance(source, Problem):
+                drafts.append(source)
                 continue
-            if draft is None:
-                waiting.append(len(drafts))
-            elif not request.is_inline:
-                hits += 1
-            drafts.append(draft or _PENDING)
-            if len(drafts) % DRAFTS_PER_TURN == 0:
+            experiment, stored = source
+            sampler: Sampler | Problem
+            if isinstance(stored, Problem):
+                sampler = stored
+            elif stored is not None and not request.is_restricted:
+                sampler = stored.sampler
+            else:
+                if _is_slow(request, stored):
+                    sampler = await asyncio.to_thread(self._sampler, request, experiment, stored)
+                else:
+                    sampler = self._sampler(request, experiment, stored)
+                if (computed := computed + 1) % DISTRIBUTIONS_PER_TURN == 0:
+                    await asyncio.sleep(0)
+            start = at * EVENT_ID_DIGITS
+            event_id = request.event_id or random_digits[start : start + EVENT_ID_DIGITS]
+            fallback = isinstance(stored, Prepared) and stored.fallback
+            drafts.append(_draft(experiment, sampler, event_id, request.context, fallback))
+            if (at + 1) % DRAWS_PER_TURN == 0:
                 await asyncio.sleep(0)
-        if hits:
-            metrics.cache_hits.inc(hits)
-        if len(waiting) == 1:
-            drafts[waiting[0]] = await self._draft_slowly(requests[waiting[0]])
-        elif waiting:
-            slow = await asyncio.gather(*(self._draft_slowly(requests[at]) for at in waiting))
-            for at, late in zip(waiting, slow, strict=True):
-                drafts[at] = late
         return drafts
 
-    def _draft_from_cache(self, request: ActRequest) -> Draft | None:
-        """None if it takes Redis or a thread."""
-        self._check(request)
-        if (experiment := self._catalog.fresh_experiment(request.experiment)) is None:
-            return None
-        prepared = None
-        if not request.is_inline:
-            prepared = self._catalog.fresh_context(experiment, request.context or "")
-            if prepared is None:
-                return None
-        return None if _is_slow(request, prepared) else self._draw(request, experiment, prepared)
-
-    async def _draft_slowly(self, request: ActRequest) -> Draft | Problem:
+    def _address(self, request: ActRequest) -> _Address | Problem:
         try:
-            experiment = await self._catalog.experiment(request.experiment)
+            self._check(request)
         except Problem as problem:
             return problem
-        prepared = None
+        return request.experiment, None if request.is_inline else request.context
+
+    async def _look_up(
+        self, addresses: Sequence[_Address | Problem]
+    ) -> dict[_Address | Problem, _Source | Problem]:
+        """Each address once, however many requests share it. A problem stands for itself."""
+        sources: dict[_Address | Problem, _Source | Problem] = {}
+        missing: list[_Address] = []
+        hits = 0
+        for address in set(addresses):
+            if isinstance(address, Problem):
+                sources[address] = address
+            elif (source := self._cached(*address)) is None:
+                missing.append(address)
+            else:
+                sources[address] = source
+                hits += address[1] is not None
+        if hits:
+            metrics.cache_hits.inc(hits)
+        if len(missing) == 1:  # spares a task
+            sources[missing[0]] = await self._load(*missing[0])
+        elif missing:
+            loaded = await asyncio.gather(*(self._load(*address) for address in missing))
+            sources.update(zip(missing, loaded, strict=True))
+        return sources
+
+    def _cached(self, name: str, context: str | None) -> _Source | None:
+        if (experiment := self._catalog.fresh_experiment(name)) is None:
+            return None
+        if context is None:
+            return experiment, None
+        stored = self._catalog.fresh_context(experiment, context)
+        return stored and (experiment, stored)
+
+    async def _load(self, name: str, context: str | None) -> _Source | Problem:
         try:
-            if not request.is_inline:
-                prepared = await self._catalog.context(experiment, request.context or "")
+            experiment = await self._catalog.experiment(name)
+        except Problem as problem:
+            return problem
+        if context is None:
+            return experiment, None
+        try:
+            return experiment, await self._catalog.context(experiment, context)
         except Unavailable as problem:
             return problem
         except Problem as problem:
-            return _probe(request, experiment, problem)
-        if _is_slow(request, prepared):
-            return await asyncio.to_thread(self._draw, request, experiment, prepared)
-        return self._draw(request, experiment, prepared)
-
-    def _draw(self, request: ActRequest, experiment: Experiment, stored: Prepared | None) -> Draft:
-        try:
-            sampler = self._sampler(request, experiment, stored)
-        except Problem as problem:
-            return _probe(request, experiment, problem)
-        event_id = request.event_id or os.urandom(16).hex()
-        raw_id = event_id.encode()
-        unit = unit_draw(experiment.hash_key, raw_id)
-        record = sampler.draw(unit, request.context, stored is not None and stored.fallback)
-        write = decisions.draft(raw_id, experiment.spec.reward, record)
-        return Draft(event_id, record, (experiment.partition(raw_id), write))
+            return experiment, problem
 
     def _sampler(
         self, request: ActRequest, experiment: Experiment, stored: Prepared | None
-    ) -> Sampler:
-        if stored is None:
-            context = request.to_context(experiment.spec.reward.max, self._limits)
-            digest = context_head(encode_context(context)).digest
-        elif request.is_restricted:
-            context, digest = stored.context, stored.digest
-        else:
-            return stored.sampler
-        eligible, logged = None, INLINE
-        if request.is_restricted:
-            eligibility = Eligibility(request.candidates, request.exclude or ())
-            eligible = eligibility.indices(context.actions)
-            if stored is not None:
-                logged = eligibility.to_text()
-                logged = logged if len(logged) <= MAX_LOGGED_ELIGIBILITY else UNRECORDED
-        return Sampler(experiment, request.context, context, digest, eligible, logged)
+    ) -> Sampler | Problem:
+        """A distribution for this request alone: its actions are inline, or restricted."""
+        try:
+            if stored is None:
+                context = request.to_context(experiment.spec.reward.max, self._limits)
+                digest = context_head(encode_context(context)).digest
+            else:
+                context, digest = stored.context, stored.digest
+            eligible, logged = None, INLINE
+            if request.is_restricted:
+                eligibility = Eligibility(request.candidates, request.exclude or ())
+                eligible = eligibility.indices(context.actions)
+                if stored is not None:
+                    logged = eligibility.to_text()
+                    logged = logged if len(logged) <= MAX_LOGGED_ELIGIBILITY else UNRECORDED
+            return Sampler(experiment, request.context, context, digest, eligible, logged)
+        except Problem as problem:
+            return problem
 
     def _check(self, request: ActRequest) -> None:
         if request.context is not None:
@@ -133,24 +159,34 @@ class Drafter:
             )
         if request.event_id is not None:
             check_id_length("event_id", request.event_id, self._limits)
-        if request.is_restricted:
-            for field, ids in (("candidates", request.candidates), ("exclude", request.exclude)):
-                if ids:
-                    check_action_count(f"`{field}`", ids, self._limits)
-                    check_id_length(f"id in `{field}`", max(ids, key=len), self._limits)
+        if request.candidates:
+            self._check_ids("candidates", request.candidates)
+        if request.exclude:
+            self._check_ids("exclude", request.exclude)
 
-
-_PENDING = Problem("pending", "Holds a draft's place in the list until the draft is made.")
+    def _check_ids(self, field: str, ids: Sequence[str]) -> None:
+        check_action_count(f"`{field}`", ids, self._limits)
+        check_id_length(f"id in `{field}`", max(ids, key=len), self._limits)
 
 
 def _is_slow(request: ActRequest, stored: Prepared | None) -> bool:
     if stored is not None:
-        return request.is_restricted and len(stored.context.actions) > THREAD_ACTIONS
+        return len(stored.context.actions) > THREAD_ACTIONS
     named = [request.estimates or (), request.actions or (), *(request.scores or {}).values()]
     return max(map(len, named)) > THREAD_ACTIONS
 
 
-def _probe(request: ActRequest, experiment: Experiment, problem: Problem) -> Draft:
-    event_id = request.event_id or os.urandom(16).hex()
+def _draft(
+    experiment: Experiment,
+    sampler: Sampler | Problem,
+    event_id: str,
+    context: str | None,
+    fallback: bool,
+) -> Draft:
     raw_id = event_id.encode()
-    return Draft(event_id, problem, (experiment.partition(raw_id), decisions.probe(raw_id)))
+    partition = experiment.partition(raw_id)
+    if isinstance(sampler, Problem):
+        return Draft(event_id, sampler, (partition, decisions.probe(raw_id)))
+    record = sampler.draw(unit_draw(experiment.hash_key, raw_id), context, fallback)
+    write = decisions.draft(raw_id, experiment.spec.reward, record)
+    return Draft(event_id, record, (partition, write))

@@ -63,10 +63,24 @@ class Recorder:
         drafts = await self._drafter.draft_all(requests)
         writes = [draft.write for draft in drafts if isinstance(draft, Draft)]
         stored = iter(await self._writes.submit_each(writes))
-        return [
-            _decision(request, draft, next(stored)) if isinstance(draft, Draft) else draft
-            for request, draft in zip(requests, drafts, strict=True)
-        ]
+        answers: list[Decision | Problem] = []
+        new: dict[str, int] = {}  # counted here, as a metric takes a lock for every increment
+        for request, draft in zip(requests, drafts, strict=True):
+            if isinstance(draft, Problem):
+                answers.append(draft)
+            elif (earlier := next(stored)) is not None:
+                answers.append(_repeated(request, draft.event_id, earlier))
+            elif isinstance(record := draft.outcome, Problem):
+                answers.append(record)
+            else:
+                answers.append(_decision(draft.event_id, record))
+                name = request.experiment
+                new[name] = new.get(name, 0) + 1
+                if record.fallback:
+                    metrics.of_experiment(name).fallbacks.inc()
+        for name, count in new.items():
+            metrics.of_experiment(name).decisions.inc(count)
+        return answers
 
     async def _reward(self, requests: Sequence[RewardRequest]) -> list[Receipt | Problem]:
         names = list({request.experiment for request in requests})
@@ -106,33 +120,23 @@ class Recorder:
         return experiment.partition(raw_id), (raw_id, request.reward)
 
 
-def _decision(
-    request: ActRequest, draft: Draft, earlier: Record | Problem | None
-) -> Decision | Problem:
-    record = draft.outcome if earlier is None else earlier
-    if isinstance(record, Problem):
-        return record
-    counters = metrics.of_experiment(request.experiment)
-    if earlier is None:
-        counters.decisions.inc()
-        if record.fallback:
-            counters.fallbacks.inc()
-    elif record.context == request.context:
-        counters.repeats.inc()
-    else:
+def _decision(event_id: str, record: Record) -> Decision:
+    return Decision(
+        event_id, record.action, record.propensity, record.design, record.version, record.fallback
+    )
+
+
+def _repeated(request: ActRequest, event_id: str, earlier: Record | Problem) -> Decision | Problem:
+    if isinstance(earlier, Problem):
+        return earlier
+    if earlier.context != request.context:
         return Conflict(
             "event_id_reused",
-            f"Event {shown(draft.event_id)} was decided for another context than "
+            f"Event {shown(event_id)} was decided for another context than "
             f"{shown(request.context)}. Give each decision an event_id of its own.",
         )
-    return Decision(
-        draft.event_id,
-        record.action,
-        record.propensity,
-        record.design,
-        record.version,
-        record.fallback,
-    )
+    metrics.of_experiment(request.experiment).repeats.inc()
+    return _decision(event_id, earlier)
 
 
 def _receipt(request: RewardRequest, stored: tuple[Outcome, float] | Problem) -> Receipt | Problem:

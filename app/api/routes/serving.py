@@ -90,12 +90,14 @@ async def _each(
             f"`requests` has {len(items):,} entries, and the limit is {limits.max_batch:,}. "
             "Split the batch, or raise PROPENSITY_MAX_BATCH.",
         )
-    valid = [item for item in items if isinstance(item, model)]
+    valid = [item for item in items if type(item) is model]
     if len(valid) < len(items):
         check_depth(body, limits)
     service.require_store()
-    answers = iter(await answer(valid))
-    results = (next(answers) if isinstance(i, model) else _fault(model, i) for i in items)
+    results = await answer(valid)
+    if len(valid) < len(items):
+        answers = iter(results)
+        results = [next(answers) if type(i) is model else _fault(model, i) for i in items]
     return _encode(
         {"results": [problems.document(r) if isinstance(r, Problem) else r for r in results]}
     )
