@@ -2,7 +2,6 @@
 
 import re
 from decimal import ROUND_HALF_UP, Decimal, localcontext
-from math import floor, log10
 
 from app.analysis.models import Estimate
 
@@ -10,7 +9,7 @@ UNKNOWN = "–"
 
 
 def count(value: float | None) -> str:
-    return UNKNOWN if value is None else f"{floor(value + 0.5):,}"
+    return number(value) if value is None or value >= 1e12 else _fixed(value, 0)
 
 
 def plural(amount: int, noun: str) -> str:
@@ -23,13 +22,12 @@ def number(value: float | None, digits: int = 3) -> str:
         return UNKNOWN
     if value == 0:
         return "0"
-    with localcontext(rounding=ROUND_HALF_UP):  # as a browser rounds
-        decimal = Decimal(repr(value))
-        mantissa, _, power = f"{decimal:.{digits - 1}e}".partition("e")
-        exponent = int(power)
-        if exponent < -4 or exponent >= 9:
-            return f"{mantissa}e{exponent}".replace("-", "−")
-        return f"{decimal:,.{max(0, digits - 1 - exponent)}f}".replace("-", "−")
+    with localcontext(rounding=ROUND_HALF_UP):
+        mantissa, _, power = f"{Decimal(value):.{digits - 1}e}".partition("e")
+    exponent = int(power)
+    if _needs_exponent(exponent):
+        return f"{mantissa}e{exponent}".replace("-", "−")
+    return _fixed(value, max(0, digits - 1 - exponent))
 
 
 def brief(value: float, digits: int = 10) -> str:
@@ -43,12 +41,30 @@ def percent(share: float, digits: int = 3) -> str:
 
 
 def reading(found: Estimate, *, signed: bool = False) -> tuple[str, str]:
-    """The estimate and its interval, with enough digits to tell the ends apart."""
-    low, high = found.interval
-    ratio = max(abs(low), abs(high)) / (high - low) if high > low else 1
-    digits = min(10, floor(log10(max(ratio, 1))) + 3)
+    """The estimate and its interval, rounded at the second digit of the nearer end's distance."""
+    estimate, (low, high) = found.estimate, found.interval
+    size, width = max(abs(estimate), abs(low), abs(high)), high - low
+    nearer = min(abs(estimate - low), abs(high - estimate), width)
+    last = _exponent(max(nearer, width / 100, size / 1e9) if width > 0 else size / 10) - 1
 
     def write(value: float) -> str:
-        return "+" * (signed and value > 0) + number(value, digits)
+        sign, digits = "+" * (signed and value > 0), _exponent(value) - last + 1
+        # A value too small for those decimals still shows, since it may decide a verdict.
+        if value == 0 or digits < 1 or _needs_exponent(_exponent(size)):
+            return sign + number(value, max(1, digits))
+        return sign + _fixed(value, max(0, -last))
 
-    return write(found.estimate), f"{write(low)} to {write(high)}"
+    return write(estimate), f"{write(low)} to {write(high)}"
+
+
+def _fixed(value: float, places: int) -> str:
+    with localcontext(rounding=ROUND_HALF_UP):  # as a browser rounds
+        return f"{Decimal(repr(value)):,.{places}f}".replace("-", "−")
+
+
+def _exponent(value: float) -> int:
+    return Decimal(repr(value)).adjusted() if value else 0
+
+
+def _needs_exponent(exponent: int) -> bool:
+    return exponent < -4 or exponent >= 9

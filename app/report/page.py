@@ -7,16 +7,17 @@ from app import __version__
 from app.analysis.models import Evaluation
 from app.report import sections
 from app.report.markup import Markup, element
-from app.report.numbers import count, number, plural
+from app.report.numbers import brief, count, number, plural
 from app.report.parts import heading, notices
 from app.report.style import POLICY, STYLE
 
 NAMES_SHOWN = 3
 
 
-def render(evaluation: Evaluation, logs: Sequence[str]) -> str:
-    """`logs` are the names of what was evaluated."""
-    names = list(dict.fromkeys(logs))
+def render(evaluation: Evaluation, names: Sequence[str]) -> str:
+    """`names` are those of the logs that were evaluated."""
+    # A file's name need not be valid Unicode, but the report must be.
+    names = [name.encode(errors="replace").decode() for name in dict.fromkeys(names)]
     title = f"Evaluation of {', '.join(names[:NAMES_SHOWN]) or 'a log'}"
     if len(names) > NAMES_SHOWN:
         title += f" and {len(names) - NAMES_SHOWN:,} more"
@@ -63,7 +64,7 @@ def _method(evaluation: Evaluation) -> Markup:
     text = (
         "IPW is the mean of reward times weight. SNIPW divides by the weights' sum instead of the "
         "number of rows. DR, given where there are reward estimates, weights only their errors. "
-        f"The intervals take the largest possible reward to be {evaluation.reward_max:g}. "
+        f"The intervals take the largest possible reward to be {brief(evaluation.reward_max)}. "
         f"Columns used: {', '.join(used)}."
     )
     return element("p", element("small", text))

@@ -1,5 +1,6 @@
 """The pieces that the report's sections are made of. They match the console's."""
 
+import re
 from collections.abc import Iterable, Sequence
 
 from app.report.markup import Content, Markup, element
@@ -27,7 +28,7 @@ def folded(summary: str, content: Markup) -> Markup:
 
 
 def notices(title: str, warnings: Sequence[Notice]) -> Markup | None:
-    items = [element("li", warning.message) for warning in warnings]
+    items = [element("li", _with_code(warning.message)) for warning in warnings]
     return element("div.notice", element("h3", title), element("ul", items)) if items else None
 
 
@@ -46,3 +47,9 @@ def table(
     head = element("tr", (cell("th", at, text, "col") for at, text in enumerate(headers)))
     parts = element("thead", head), element("tbody", map(row, rows))
     return element("div.scroll", element("table", parts, aria_label=label))
+
+
+def _with_code(message: str) -> Content:
+    """Messages put the names of fields between backticks."""
+    parts = re.split(r"`(\w+)`", message, flags=re.ASCII)
+    return [element("code", part) if at % 2 else part for at, part in enumerate(parts)]

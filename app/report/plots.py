@@ -42,9 +42,8 @@ def forest(rows: Sequence[Row], reference: float, caption: str, *, signed: bool 
         return element("div.forest-row", row.label, plot, element("div.reading", text))
 
     axis = _canvas("axis", _horizontal("rule", 100), _x_labels(scale, 100))
-    return element(
-        "figure", map(draw, rows), element("div.forest-row", axis), element("figcaption", caption)
-    )
+    foot = element("div.forest-row", axis), element("figcaption", caption)
+    return element("figure.forest", map(draw, rows), foot)
 
 
 def weight_scale(bins: Iterable[WeightBin]) -> Scale:

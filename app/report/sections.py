@@ -6,14 +6,18 @@ from app.report.numbers import brief, count, number, percent, plural, reading
 from app.report.parts import card, folded, named, notices, table, tag
 from app.report.plots import Row, forest, histogram, weight_scale
 
+TONES = {"better": "", "worse": "warm", "unclear": "plain"}
+GLOSSARY = (
+    "The effective sample size is how many rows of equal weight the log is worth. "
+    "The mean weight should be near 1. "
+    "Uncovered mass is the target's probability of actions that logging could never take."
+)
+
 
 def values(evaluation: Evaluation) -> Markup:
     def row(name: str, target: TargetEvaluation) -> Row:
-        label = named(
-            name,
-            tag("baseline") if name == evaluation.baseline else None,
-            tag(plural(len(target.warnings), "warning"), "warning") if target.warnings else None,
-        )
+        role = tag("baseline") if name == evaluation.baseline else None
+        label = named(name, role, _warning_tag(target))
         return Row(label, target.ipw, _tone(name, evaluation))
 
     interval = _interval_name(evaluation)
@@ -30,7 +34,8 @@ def values(evaluation: Evaluation) -> Markup:
         forest(
             [row(*item) for item in evaluation.targets.items()],
             evaluation.logging_value or 0.0,
-            "Inverse propensity weighting. The dashed line is the mean logged reward.",
+            "Inverse propensity weighting. The dashed line is the mean logged reward, "
+            f"{number(evaluation.logging_value)}.",
         ),
         folded("Table of all estimates", table("Estimates", headers, cells, 2)),
     )
@@ -46,10 +51,11 @@ def differences(evaluation: Evaluation) -> Markup | None:
         return None
 
     def row(name: str, found: Estimate | None) -> Row:
+        doubts = _warning_tag(evaluation.targets[name])
         if found is None:
-            return Row(named(name), None, "")
+            return Row(named(name, doubts), None, "")
         word = _verdict(found)
-        return Row(named(name, tag(word, word)), found, "plain" if word == "unclear" else word)
+        return Row(named(name, tag(word, word), doubts), found, TONES[word])
 
     interval = _interval_name(evaluation)
     caption = f"IPW minus that of {evaluation.baseline}, paired row by row."
@@ -87,9 +93,10 @@ def weights(evaluation: Evaluation) -> Markup:
     def panel(name: str, target: TargetEvaluation) -> Markup:
         own = target.diagnostics.weight_histogram
         zeros = sum(each.rows for each in own if not each.high)
-        note = f"{percent(zeros / target.rows)} of rows have weight 0" if target.rows else "No rows"
+        note = f"Weight 0 in {zeros:,} of {plural(target.rows, 'row')}"
+        title = named(name), element("small", note if zeros else "No row has weight 0")
         plot = histogram(own, target.rows, scale, _tone(name, evaluation))
-        return element("div.panel", element("div", named(name), element("small", note)), plot)
+        return element("div.panel", element("div", title), plot)
 
     cells = [
         (name, f"{brief(b.low, 3)} to {brief(b.high, 3)}" if b.high else "0", count(b.rows))
@@ -97,16 +104,19 @@ def weights(evaluation: Evaluation) -> Markup:
         if b.rows
     ]
     caption = "Share of rows by weight, on a log scale. The dashed line is weight 1."
+    if any(each.high and not each.low for _, each in bins):
+        caption += " A first bar may hold all smaller weights too."
     return card(
         "Spread of the weights",
-        "A row's weight is the target's probability over the propensity. "
-        "A long tail to the right makes an estimate noisy.",
+        "Each row's target probability over its propensity. "
+        "A long right tail makes an estimate noisy.",
         element(
             "figure",
             element("div.panels", (panel(*item) for item in targets.items())),
             element("figcaption", caption),
         ),
         _diagnostics(evaluation),
+        element("small", GLOSSARY),
         folded("Table of weights", table("Weights", ("Target", "Weight", "Rows"), cells)),
     )
 
@@ -133,6 +143,10 @@ def _diagnostics(evaluation: Evaluation) -> Markup:
 def _verdict(difference: Estimate) -> str:
     low, high = difference.interval
     return "better" if low > 0 else "worse" if high < 0 else "unclear"
+
+
+def _warning_tag(target: TargetEvaluation) -> Markup | None:
+    return tag(plural(len(target.warnings), "warning"), "warning") if target.warnings else None
 
 
 def _tone(name: str, evaluation: Evaluation) -> str:

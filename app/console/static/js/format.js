@@ -2,7 +2,12 @@
 
 export const UNKNOWN = "–";
 
-export const count = (value) => (value === null ? UNKNOWN : Math.round(value).toLocaleString("en-US"));
+const exponentOf = (value) => Number(value.toExponential().split("e")[1]);
+const needsExponent = (exponent) => exponent < -4 || exponent >= 9;
+const fixed = (value, places) =>
+  value.toLocaleString("en-US", { minimumFractionDigits: places, maximumFractionDigits: places }).replace("-", "−");
+
+export const count = (value) => (value === null || value >= 1e12 ? number(value) : fixed(value, 0));
 export const plural = (amount, noun) => `${count(amount)} ${noun}${amount === 1 ? "" : "s"}`;
 
 /** To that many significant digits, with an exponent only when very small or very large. */
@@ -10,12 +15,8 @@ export function number(value, digits = 3) {
   if (value === null) return UNKNOWN;
   if (value === 0) return "0";
   const [mantissa, exponent] = value.toExponential(digits - 1).split("e").map(Number);
-  if (exponent < -4 || exponent >= 9) {
-    return `${mantissa.toFixed(digits - 1)}e${exponent}`.replaceAll("-", "−");
-  }
-  const places = Math.max(0, digits - 1 - exponent);
-  const style = { minimumFractionDigits: places, maximumFractionDigits: places };
-  return value.toLocaleString("en-US", style).replace("-", "−");
+  if (needsExponent(exponent)) return `${mantissa.toFixed(digits - 1)}e${exponent}`.replaceAll("-", "−");
+  return fixed(value, Math.max(0, digits - 1 - exponent));
 }
 
 /** Without trailing zeros: for ticks, and for settings. */
@@ -24,17 +25,25 @@ export const brief = (value, digits = 10) =>
 
 export const percent = (share, digits = 3) => (share === null ? UNKNOWN : `${brief(100 * share, digits)}%`);
 
-/** An estimate and its interval, with enough digits to tell the ends apart. */
+/** An estimate and its interval, all rounded at the second digit of the nearer end's distance. */
 export function reading({ estimate, interval: [low, high] }, { signed = false } = {}) {
-  const ratio = high > low ? Math.max(Math.abs(low), Math.abs(high)) / (high - low) : 1;
-  const digits = Math.min(10, Math.max(3, Math.floor(Math.log10(ratio)) + 3));
-  const write = (value) => (signed && value > 0 ? "+" : "") + number(value, digits);
+  const size = Math.max(...[estimate, low, high].map(Math.abs));
+  const nearer = Math.min(Math.abs(estimate - low), Math.abs(high - estimate));
+  const doubt = high > low ? Math.max(Math.min(nearer, high - low), (high - low) / 100, size / 1e9) : size / 10;
+  const last = exponentOf(doubt) - 1;
+  const write = (value) => {
+    const sign = signed && value > 0 ? "+" : "";
+    const digits = exponentOf(value) - last + 1;
+    // A value too small for those decimals still shows, since it may decide a verdict.
+    if (value === 0 || digits < 1 || needsExponent(exponentOf(size))) return sign + number(value, Math.max(1, digits));
+    return sign + fixed(value, Math.max(0, -last));
+  };
   return { estimate: write(estimate), interval: `${write(low)} to ${write(high)}` };
 }
 
 export function bytes(size) {
   const at = Math.min(3, Math.floor(Math.log10(Math.max(size, 1)) / 3));
-  return `${brief(size / 1000 ** at, 3)} ${["B", "kB", "MB", "GB"][at]}`;
+  return `${brief(size / 1000 ** at, 3)}\u00a0${["B", "kB", "MB", "GB"][at]}`;
 }
 
 export function duration(seconds) {

@@ -27,21 +27,22 @@ function makeUser(random) {
     greedy: normalised(estimates.map((estimate) => Number(estimate === best))),
     random: power(rates, 0),
   };
-  return { rates, targets, logging: power(old, 0.5) };
+  const direct = Object.values(targets).map((target) => sum(target.map((share, item) => share * estimates[item])));
+  return { rates, estimates, targets, direct, logging: power(old, 0.5) };
 }
 
 export function sampleLog() {
   const random = generator(20_260_101);
   const users = Array.from({ length: USERS }, () => makeUser(random));
-  const targets = Object.keys(users[0].targets).map((name) => `target_${name}`);
-  const lines = [["context", "action", "propensity", "reward", ...targets]];
+  const columns = (prefix) => Object.keys(users[0].targets).map((name) => `${prefix}_${name}`);
+  const lines = [["context", "action", "reward", "propensity", "estimate", ...columns("target"), ...columns("direct")]];
   for (let row = 0; row < ROWS; row++) {
     const at = Math.floor(random() * USERS);
-    const { rates, targets, logging } = users[at];
+    const { rates, estimates, targets, direct, logging } = users[at];
     let left = random();
     const item = logging.findIndex((probability, item) => (left -= probability) < 0 || item === ITEMS - 1);
-    const probabilities = Object.values(targets).map((target) => target[item].toPrecision(6));
-    lines.push([`user-${at}`, `item-${item}`, logging[item].toPrecision(6), Number(random() < rates[item]), ...probabilities]);
+    const numbers = [logging[item], estimates[item], ...Object.values(targets).map((target) => target[item]), ...direct];
+    lines.push([`user-${at}`, `item-${item}`, Number(random() < rates[item]), ...numbers.map((value) => value.toPrecision(5))]);
   }
   return new File([lines.join("\n"), "\n"], "sample-log.csv", { type: "text/csv" });
 }

@@ -7,7 +7,7 @@ import { plural } from "../format.js";
 import { button, form, options } from "../ui/controls.js";
 import { Outlet, problemCard } from "../ui/outlet.js";
 import { card, heading, table } from "../ui/parts.js";
-import { ROLES, optionFields } from "./options.js";
+import { optionFields } from "./options.js";
 import { Picker } from "./picker.js";
 import { remedy } from "./remedies.js";
 import { sampleLog } from "./sample.js";
@@ -15,10 +15,12 @@ import { sampleLog } from "./sample.js";
 // There is one of this view, so that files and results outlast a look at the others.
 const result = new Outlet();
 const saving = new Outlet();
+// What options held before a result or an error changed them, by name.
+const replaced = new Map();
 const pickers = {
-  log: new Picker({ title: "Log", hint: "Drop files here, or click to choose them.", multiple: true, onChange: forgetLog }),
-  target: new Picker({ title: "Target table", hint: "If the log has no target columns.", onChange: () => set({ baseline: "" }) }),
-  estimates: new Picker({ title: "Reward estimates", hint: "Optional, for doubly robust." }),
+  log: new Picker({ title: "Log", hint: "Drop files here, or click to choose them.", multiple: true, onChange: startOver }),
+  target: new Picker({ title: "Target table", hint: "If the log has no target columns.", onChange: dropResult }),
+  estimates: new Picker({ title: "Reward estimates", hint: "Optional, for doubly robust.", onChange: dropResult }),
 };
 const inputs = form("form.card", evaluate,
   Object.values(pickers).map((picker) => picker.element),
@@ -28,7 +30,8 @@ const actions = html("div.row");
 const view = html("div.stack",
   heading("h1", "Evaluate a log", "What would each policy have earned? Estimate it from decisions that were already logged.", actions),
   html("div.split", inputs, html("div.stack", saving.element, result.element)));
-fill(result.element, guide());
+inputs.addEventListener("input", ({ target }) => replaced.delete(target.name));
+result.show(guide());
 
 export function evaluateView(signal) {
   // This also asks for a key before an upload does. Without the list, files can still be evaluated.
@@ -39,24 +42,32 @@ export function evaluateView(signal) {
   return view;
 }
 
-function set(values) {
-  for (const [name, value] of Object.entries(values)) inputs.elements[name].value = value;
-}
-
 function retry(values) {
-  set(values);
+  for (const [name, value] of Object.entries(values)) {
+    if (!replaced.has(name)) replaced.set(name, inputs.elements[name].value);
+    inputs.elements[name].value = value;
+  }
   evaluate();
 }
 
-// What was chosen for one log must not be applied unseen to the next.
-function forgetLog() {
-  set({ baseline: "", bad_rows: "refuse" });
-  for (const role of ROLES.keys()) set({ [role]: "" });
+// A result must not stand beside files that it was not made from.
+function dropResult() {
+  fill(actions);
+  saving.show();
+  result.show(guide());
+}
+
+// A remedy that was chosen for one log must not be applied unseen to the next.
+function startOver() {
+  for (const [name, value] of replaced) inputs.elements[name].value = value;
+  replaced.clear();
+  dropResult();
 }
 
 function trySample() {
+  startOver();
   inputs.reset();
-  set({ experiment: "" });
+  inputs.elements.experiment.value = "";
   for (const [name, picker] of Object.entries(pickers)) picker.set(name === "log" ? [sampleLog()] : []);
   retry({ baseline: "incumbent" });
 }
@@ -70,7 +81,7 @@ async function evaluate() {
   const tables = [...pickers.target.files, ...pickers.estimates.files].map((file) => file.name);
   const saveReport = () =>
     saving.run("Writing the report", (progress) =>
-      download("evaluate", "evaluation.html", { ...progress, form: files, query: { ...query, format: "html" } }));
+      download("evaluate", "evaluation.html", { ...progress, form: files, query: { ...query, format: "html" } }), { failure: "The report was not written" });
   const work = async (progress) => {
     fill(actions);
     if (!files.has("log")) {
@@ -83,7 +94,7 @@ async function evaluate() {
     return [evaluationResult(evaluation, (baseline) => retry({ baseline })), columnsUsed(evaluation)];
   };
   const explain = (problem) => remedy(problem, { query, tables, retry });
-  if (await result.run("Evaluating", work, { explain })) result.reveal();
+  if (await result.run("Evaluating", work, { explain, failure: "Nothing was evaluated" })) result.reveal();
 }
 
 function guide() {

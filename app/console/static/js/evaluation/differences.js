@@ -3,9 +3,10 @@
 import { forest } from "../plots/forest.js";
 import { inlineField, select } from "../ui/controls.js";
 import { card, folded, named, table, tag } from "../ui/parts.js";
-import { estimateCells, intervalName } from "./values.js";
+import { estimateCells, intervalName, warningTag } from "./values.js";
 
 const TITLE = "Difference from the baseline";
+const TONES = { worse: "warm", unclear: "plain" };
 
 const verdict = ({ interval: [low, high] }) => (low > 0 ? "better" : high < 0 ? "worse" : "unclear");
 
@@ -21,9 +22,9 @@ export function differencesCard(evaluation, onBaseline) {
     .filter(([name]) => name !== baseline)
     .map(([name, { versus_baseline: found }]) => ({ name, found, word: found && verdict(found) }));
   const rows = others.map(({ name, found, word }) => ({
-    label: named(name, word && tag(word, word)),
+    label: named(name, word && tag(word, word), warningTag(targets[name])),
     found,
-    tone: word === "unclear" ? "plain" : word,
+    tone: TONES[word],
   }));
   const cells = others
     .filter(({ found }) => found)

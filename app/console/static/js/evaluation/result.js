@@ -2,10 +2,12 @@
 
 import { html } from "../dom.js";
 import { count, number, plural } from "../format.js";
-import { card, figures, notices } from "../ui/parts.js";
+import { card, figures, folded, notices } from "../ui/parts.js";
 import { differencesCard } from "./differences.js";
 import { valuesCard } from "./values.js";
 import { weightsCard } from "./weights.js";
+
+const DOUBTS_SHOWN = 4;
 
 /** `onBaseline` is called with the name of the target that the user wants to compare with. */
 export function evaluationResult(evaluation, onBaseline) {
@@ -25,10 +27,17 @@ export function evaluationResult(evaluation, onBaseline) {
     hasEstimates && [
       valuesCard(evaluation),
       targets.length > 1 && differencesCard(evaluation, onBaseline),
-      doubts.length > 0 && card({ title: "Warnings", lead: "Reasons to doubt an estimate, and what to do about them." }, doubts),
+      doubts.length > 0 && warningsCard(doubts),
       weightsCard(evaluation),
     ],
   ];
+}
+
+function warningsCard(doubts) {
+  const rest = doubts.slice(DOUBTS_SHOWN);
+  return card({ title: "Warnings", lead: "Reasons to doubt an estimate, and what to do about them." },
+    doubts.slice(0, DOUBTS_SHOWN),
+    rest.length > 0 && folded(`Warnings for ${plural(rest.length, "more target")}`, rest));
 }
 
 export function columnsUsed({ columns }) {

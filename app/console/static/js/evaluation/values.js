@@ -13,6 +13,7 @@ const ESTIMATORS = [
 
 export const intervalName = ({ level }) => `${percent(level, 10)} interval`;
 export const toneOf = (name, { baseline }) => (name === baseline ? "plain" : null);
+export const warningTag = ({ warnings }) => warnings.length > 0 && tag(plural(warnings.length, "warning"), "warning");
 
 export function estimateCells(found, style) {
   const text = reading(found, style);
@@ -24,13 +25,11 @@ export function valuesCard(evaluation) {
   const plot = html("div");
   const draw = ([key, , title]) => {
     const rows = targets.map(([name, target]) => ({
-      label: named(name,
-        name === evaluation.baseline && tag("baseline"),
-        target.warnings.length > 0 && tag(plural(target.warnings.length, "warning"), "warning")),
+      label: named(name, name === evaluation.baseline && tag("baseline"), warningTag(target)),
       found: target[key],
       tone: toneOf(name, evaluation),
     }));
-    const caption = `${title}. The dashed line is the mean logged reward.`;
+    const caption = `${title}. The dashed line is the mean logged reward, ${number(evaluation.logging_value)}.`;
     fill(plot, forest(rows, { reference: evaluation.logging_value, caption }));
   };
   const choice = (estimator, at) => {

@@ -1,21 +1,26 @@
 // How the importance weights are spread.
 
 import { html } from "../dom.js";
-import { brief, count, number, percent } from "../format.js";
+import { brief, count, number, percent, plural } from "../format.js";
 import { histogram, weightScale } from "../plots/histogram.js";
 import { card, folded, named, table } from "../ui/parts.js";
 import { toneOf } from "./values.js";
 
-const LEAD = "A row's weight is the target's probability over the propensity. A long tail to the right makes an estimate noisy.";
+const LEAD = "Each row's target probability over its propensity. A long right tail makes an estimate noisy.";
 const HEADERS = ["Target", "Effective sample size", "Mean weight", "Largest weight", "Rewarded rows", "Uncovered mass"];
+const GLOSSARY =
+  "The effective sample size is how many rows of equal weight the log is worth. The mean weight should be near 1. " +
+  "Uncovered mass is the target's probability of actions that logging could never take.";
 
 export function weightsCard(evaluation) {
   const targets = Object.entries(evaluation.targets);
-  const scale = weightScale(targets.flatMap(([, { diagnostics }]) => diagnostics.weight_histogram));
+  const allBins = targets.flatMap(([, { diagnostics }]) => diagnostics.weight_histogram);
+  const scale = weightScale(allBins);
+  const isPooled = allBins.some(({ low, high }) => low === 0 && high > 0);
   const panel = ([name, { rows, diagnostics: { weight_histogram: bins } }]) => {
     const zeros = bins.find((bin) => bin.high === 0)?.rows ?? 0;
     return html("div.panel",
-      html("div", named(name), html("small", rows ? `${percent(zeros / rows)} of rows have weight 0` : "No rows")),
+      html("div", named(name), html("small", zeros ? `Weight 0 in ${count(zeros)} of ${plural(rows, "row")}` : "No row has weight 0")),
       histogram(bins, rows, scale, toneOf(name, evaluation)));
   };
   const summary = ([name, { diagnostics: found }]) => [
@@ -33,7 +38,9 @@ export function weightsCard(evaluation) {
   return card({ title: "Spread of the weights", lead: LEAD },
     html("figure",
       html("div.panels", targets.map(panel)),
-      html("figcaption", "Share of rows by weight, on a log scale. The dashed line is weight 1.")),
+      html("figcaption", "Share of rows by weight, on a log scale. The dashed line is weight 1.",
+        isPooled && " A first bar may hold all smaller weights too.")),
     table("Diagnostics", HEADERS, targets.map(summary)),
+    html("small", GLOSSARY),
     folded("Table of weights", table("Weights", ["Target", "Weight", "Rows"], bins)));
 }

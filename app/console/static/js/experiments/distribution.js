@@ -9,6 +9,8 @@ import { inlineField, paged, select } from "../ui/controls.js";
 import { card, named, table } from "../ui/parts.js";
 
 const PAGE = 10;
+// Probabilities share a scale, but for those that would lie flat on it.
+const LEAST_SHARE_OF_SCALE = 1 / 8;
 
 export function distributionCard(context, { design, distribution, targets, estimates }, note) {
   const actions = Object.keys(distribution);
@@ -20,9 +22,13 @@ export function distributionCard(context, { design, distribution, targets, estim
     column("Logging", "probability", distribution, null),
     ...Object.entries(targets).map(([name, target]) => column(name, "target's probability", target, "plain")),
   ];
-  const top = largest(columns.map((each) => each.top));
-  for (const each of columns) each.top = top; // all probabilities share a scale
-  if (estimates) columns.push(column("Estimate", "expected reward", estimates, "worse"));
+  let top = Infinity;
+  for (const each of columns.toSorted((a, b) => b.top - a.top)) {
+    if (each.top < top * LEAST_SHARE_OF_SCALE) top = each.top;
+    each.top = top;
+  }
+  const hasOwnScales = columns.some((each) => each.top !== top);
+  if (estimates) columns.push(column("Estimate", "expected reward", estimates, "warm"));
 
   const [plot, rows] = [html("div"), html("div")];
   const search = html("input", { type: "search", oninput: () => list() });
@@ -38,7 +44,7 @@ export function distributionCard(context, { design, distribution, targets, estim
       label: html("div", named(each.name), html("small", each.kind)),
       values: order.map((at) => each.values[at]),
     }));
-    fill(plot, strips(series, `“${name}”`));
+    fill(plot, strips(series, `“${name}”`, hasOwnScales && " The probabilities are on different scales."));
     list();
   }
 

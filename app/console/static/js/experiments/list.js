@@ -8,7 +8,7 @@ import { Outlet } from "../ui/outlet.js";
 import { card, heading, table } from "../ui/parts.js";
 
 const PAGE = 20;
-const HEADERS = ["Experiment", "Design", "Targets", "Contexts", "Open", "Closed", "Late rewards"];
+const HEADERS = ["Experiment", "Design", "Closed events", "Open events", "Late rewards", "Targets", "Contexts"];
 
 export function experimentsView(signal) {
   const outlet = new Outlet(signal);
@@ -42,7 +42,7 @@ function row(name, signal) {
   const show = (values) => cells.forEach((cell, at) => fill(cell, values[at] ?? UNKNOWN));
   Promise.all([call(path, { signal }), call(`${path}/stats`, { signal })]).then(
     ([{ design, targets }, stats]) =>
-      show([design.kind, ...[Object.keys(targets).length, stats.contexts, stats.open, stats.closed, stats.late_rewards].map(count)]),
+      show([design.kind, ...[stats.closed, stats.open, stats.late_rewards, Object.keys(targets).length, stats.contexts].map(count)]),
     (error) => show([html("span.tag.warning", { title: error.message }, "not available")]));
   return [html("a", { href: `#/experiments/${name}` }, name), ...cells];
 }

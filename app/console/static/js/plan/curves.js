@@ -8,7 +8,7 @@ import { card, folded, table } from "../ui/parts.js";
 
 const CLASSES = { top_k: "Top-k", softmax: "Softmax", power: "Power", epsilon_greedy: "Epsilon-greedy" };
 const GREEDIER_WHEN_SMALL = ["k", "epsilon"];
-const LEAD = "The root mean squared error of simple designs, on log scales. The dot is each one's best setting.";
+const LEAD = "The root mean squared error of simple designs, on log scales. The dot is each one's best setting. Errors far above these run off the top.";
 
 const titleOf = ({ design, tuned }) => (tuned.length > 1 ? `Top-k ${design.kind}` : CLASSES[design.kind]);
 
@@ -19,12 +19,13 @@ export function curvesCard({ designs, reference }) {
     .filter(([, , mse]) => mse !== null)
     .map(([kind, name, mse]) => ({ kind, name, error: Math.sqrt(mse) }));
   const pointsOf = (each) => each.curve.map(({ value, mse }) => [value, Math.sqrt(mse)]);
-  const errors = errorScale([...references.map(({ error }) => error), ...tuned.flatMap(pointsOf).map(([, error]) => error)]);
+  const marked = [...references.map(({ error }) => error), ...tuned.map(({ mse }) => Math.sqrt(mse))];
+  const errors = errorScale(marked, tuned.flatMap(pointsOf).map(([, error]) => error));
 
   const panel = (each) => {
     const parameter = each.curve_parameter;
     const best = [each.design[parameter], Math.sqrt(each.mse)];
-    const settings = each.tuned.map((name) => `${name} ${brief(each.design[name], 3)}`).join(", ");
+    const settings = each.tuned.map((name) => `${name} = ${brief(each.design[name], 3)}`).join(", ");
     return html("div.panel",
       html("div", html("h3", titleOf(each)), html("small", `${number(best[1])} at ${settings}`)),
       curve({ points: pointsOf(each), best, references, errors, isReversed: GREEDIER_WHEN_SMALL.includes(parameter) }),
@@ -32,7 +33,7 @@ export function curvesCard({ designs, reference }) {
   };
   const rows = tuned.flatMap((each) =>
     each.curve.map(({ value, mse, logging_value }) =>
-      [titleOf(each), `${each.curve_parameter} ${brief(value, 4)}`, number(Math.sqrt(mse)), number(logging_value)]));
+      [titleOf(each), `${each.curve_parameter} = ${brief(value, 4)}`, number(Math.sqrt(mse)), number(logging_value)]));
   return card({ title: "Error against greediness", lead: LEAD },
     html("div.row.legend", references.map(({ kind, name, error }) =>
       html("div.row", canvas(null, horizontal(kind, 50)), name, html("span.muted", number(error))))),

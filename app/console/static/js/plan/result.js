@@ -17,7 +17,7 @@ export function planResult(plan) {
   return [
     figures([
       ["Recommended", best.label, best.biased ? "biased: it drops some actions" : "unbiased"],
-      ["Error", number(Math.sqrt(best.mse)), `after ${plural(plan.n, "decision")}`],
+      ["Expected error", number(Math.sqrt(best.mse)), `after ${plural(plan.n, "decision")}`],
       ["Samples needed", needed(plan, best.samples_needed), plan.margin !== null && `for a margin of ±${brief(plan.margin)}`],
       ["Reward earned", number(best.logging_value), "per logged decision"],
     ]),
@@ -40,7 +40,7 @@ function designsCard(plan, best) {
     ...measures.map(({ read, write, top }) => meter(write(read(each)), read(each) / top, each === best ? null : "plain")),
   ];
   const hasNever = plan.margin !== null && designs.some((each) => each.samples_needed === null);
-  return card({ title: "Designs compared", lead: `The error after ${plural(plan.n, "decision")}, and the samples needed ${within(plan)}.` },
+  return card({ title: "Designs compared", lead: `The root mean squared error after ${plural(plan.n, "decision")}, and the samples needed ${within(plan)}.` },
     table("Designs", ["Design", "Error", "Samples needed", "Reward earned"], designs.map(row)),
     hasNever && html("small", "“Never” means that the design's bias alone exceeds the margin."),
     html("p", "To log with the recommended design, put this in the experiment's spec:"),

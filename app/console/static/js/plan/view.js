@@ -22,9 +22,14 @@ export function planView(wanted, signal) {
 
 function planner(experiments, chosen, signal) {
   const result = new Outlet(signal);
-  const run = (values) => result.run("Planning", (progress) => plan(values, progress));
+  const run = (values) => result.run("Planning", (progress) => plan(values, progress), { failure: "There is no plan" });
+  const onchange = ({ target }) => {
+    history.replaceState(null, "", `#/plan?experiment=${encodeURIComponent(target.value)}`);
+    inputs.elements.truth.value = ""; // a score set belongs to its experiment
+    if (inputs.reportValidity()) run(Object.fromEntries(new FormData(inputs)));
+  };
   const inputs = form("form.card", async (values) => (await run(values)) && result.reveal(),
-    field("Experiment", select({ name: "experiment" }, [...experiments, ["", "An example with 1,000 actions"]], chosen)),
+    field("Experiment", select({ name: "experiment", onchange }, [...experiments, ["", "An example with 1,000 actions"]], chosen)),
     field("Decisions to log", html("input", { name: "n", type: "number", min: 1, value: 10_000, required: true })),
     field("Margin of error", html("input", { name: "margin", type: "number", min: 0, step: "any", placeholder: "Automatic" }),
       "In units of reward. Left empty, about a tenth of the best target's value."),
@@ -45,6 +50,6 @@ async function plan({ experiment, n, margin, truth }, { signal }) {
 
 async function usualMargin(ask) {
   const { designs: [{ targets }] } = await ask({ designs: [{ kind: "uniform" }] });
-  const best = Math.max(...Object.values(targets).map(({ value }) => value));
+  const best = Math.max(...Object.values(targets).map(({ value }) => Math.abs(value)));
   return Number((best / 10).toPrecision(1)) || null;
 }

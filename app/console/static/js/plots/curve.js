@@ -5,12 +5,17 @@ import { canvas, gridlines, horizontal, pc, trace, xLabels, yLabel } from "./can
 import { linear, logarithmic } from "./scale.js";
 
 const ROOM_FOR_ZERO = 14; // per cent of the axis: a log scale has no place for 0
+const HEADROOM = 10;
 
-/** One axis for all the curves and reference lines. */
-export function errorScale(errors) {
-  const positive = errors.filter((error) => error > 0);
+/**
+ * One axis for all the curves. It has room for every `marked` error and HEADROOM times more, but
+ * no more than that: a very greedy design's error can be 1e80, which would flatten all the rest.
+ */
+export function errorScale(marked, onCurves) {
+  const positive = [...marked, ...onCurves].filter((error) => error > 0);
   if (!positive.length) return linear(0, 1);
-  const [least, most] = [Math.min(...positive), Math.max(...positive)];
+  const least = Math.min(...positive);
+  const most = Math.min(Math.max(...positive), HEADROOM * Math.max(least, ...marked));
   const margin = Math.max(1.05, (most / least) ** 0.07);
   return logarithmic(least / margin, most * margin);
 }
@@ -18,7 +23,7 @@ export function errorScale(errors) {
 /** `points` and `best` are [parameter, error]; `references` are {kind, error}. */
 export function curve({ points, best, references, errors, isReversed }) {
   const across = parameterScale(points.map(([value]) => value), isReversed);
-  const up = (error) => Math.max(0, errors.at(error));
+  const up = (error) => Math.min(1000, Math.max(0, errors.at(error)));
   const place = ([value, error]) => [across.at(value), up(error)];
   const [x, y] = place(best);
   return canvas("curve",
@@ -26,7 +31,7 @@ export function curve({ points, best, references, errors, isReversed }) {
     errors.ticks.map((tick, at) => [horizontal("gridline", up(tick)), yLabel(errors.labels[at], up(tick))]),
     horizontal("rule", 0),
     references.map(({ kind, error }) => horizontal(kind, up(error))),
-    svg("g.mark", trace(points.map(place)), svg("circle", { cx: pc(x), cy: pc(100 - y), r: 5.5 })),
+    svg("g.mark", svg("svg.clipped", trace(points.map(place))), svg("circle", { cx: pc(x), cy: pc(100 - y), r: 5.5 })),
     xLabels(across));
 }
 

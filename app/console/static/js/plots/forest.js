@@ -14,7 +14,7 @@ export function forest(rows, { reference, caption, signed }) {
   if (!known.length) return html("p.muted", "The log gives no estimate.");
   const scale = scaleFor(known, reference);
   const isCut = known.some(({ interval: [low, high] }) => low < scale.low || high > scale.high);
-  return html("figure",
+  return html("figure.forest",
     rows.map(({ label, found, tone }) => {
       const text = found && reading(found, { signed });
       return html("div.forest-row",

@@ -3,14 +3,15 @@
 import { brief } from "../format.js";
 
 const MOST_TICKS = 6;
+const TINY = 1e-300; // near where a float can no longer hold a step
 
 export const range = (first, last) => Array.from({ length: Math.max(0, last - first + 1) }, (_, at) => first + at);
 export const largest = (values) => values.reduce((most, value) => Math.max(most, value), 0);
 
 /** From a little under `least` to a little over `most`, with round ticks. */
 export function linear(least, most) {
-  const isPoint = most - least <= 1e-9 * Math.abs(most);
-  const margin = isPoint ? Math.abs(most) / 2 || 1 : 0.04 * (most - least);
+  const isPoint = most - least <= Math.max(1e-9 * Math.abs(most), TINY);
+  const margin = isPoint ? (Math.abs(most) > TINY ? Math.abs(most) / 2 : 1) : 0.04 * (most - least);
   const [low, high] = [least - margin, most + margin];
   const unit = 10 ** Math.floor(Math.log10((high - low) / MOST_TICKS));
   const step = [1, 2, 5, 10].map((size) => size * unit).find((size) => (high - low) / size < MOST_TICKS);
@@ -38,8 +39,8 @@ export function logarithmic(low, high, most = 5) {
       .filter((exponent) => exponent % stride === 0)
       .flatMap((exponent) => sizes.map((size) => Number(`${size}e${exponent}`)))
       .filter((tick) => tick >= low && tick <= high);
-  const ticks = [[1], [1, 3], [1, 2, 5]].map(within).find((found) => found.length >= 3) ?? linear(low, high).ticks
-    .filter((tick) => tick >= low && tick <= high);
+  const rounds = stride > 1 ? within([1]) : [[1], [1, 3], [1, 2, 5]].map(within).find((found) => found.length >= 3);
+  const ticks = rounds ?? linear(low, high).ticks.filter((tick) => tick >= low && tick <= high);
   const label = (tick) => (tick >= 1e6 ? tick.toExponential().replace("+", "") : brief(tick));
   return { ticks, labels: ticks.map(label), at: (value) => (100 * (Math.log10(value) - start)) / (end - start) };
 }

@@ -9,7 +9,7 @@ const MOST_ON_LINEAR_AXIS = 300;
 const COLUMNS = 500;
 
 /** Each series is {label, values, top, tone}, with `values` in rank order. */
-export function strips(series, ranking) {
+export function strips(series, ranking, note) {
   const size = series[0].values.length;
   const isLong = size > MOST_ON_LINEAR_AXIS;
   const scale = isLong ? logarithmic(0.5, size + 0.5, 6) : ranks(size);
@@ -27,7 +27,7 @@ export function strips(series, ranking) {
     html("div.strip", axis(scale)),
     html("figcaption", `Actions, ranked by ${ranking}`,
       isLong && ", on a log scale. Where many share a spot, it shows the largest",
-      "."));
+      ".", note));
 }
 
 function ranks(size) {

@@ -8,6 +8,8 @@ import { withCode } from "./parts.js";
 
 const PATIENCE_MS = 200; // quicker answers come with no flash of a progress bar
 
+export const sentence = (message) => html("p", withCode(message), /[.?!…]$/.test(message) ? "" : ".");
+
 export const problemCard = (title, ...content) =>
   html("section.card.problem", html("div", { role: "alert" }, html("h2", title), content[0]), content.slice(1));
 
@@ -23,18 +25,19 @@ export class Outlet {
 
   /**
    * Shows what `work` resolves to, and tells whether it ran to an end. A later run ends this one.
-   * `work` is given options for `call`. `explain` may give a card for a problem.
+   * `work` is given options for `call`. `explain` may give a card for a problem; `failure` heads the usual one.
    */
-  async run(label, work, { explain } = {}) {
+  async run(label, work, { explain, failure = "That did not work" } = {}) {
     this.#running.abort();
     const running = (this.#running = new AbortController());
     const signal = AbortSignal.any([running.signal, this.#visit].filter(Boolean));
     const { waiting, ...progress } = progressBar(label, () => running.abort());
     const timer = setTimeout(() => {
+      if (signal.aborted) return;
       for (const child of this.element.children) child.classList.add("stale");
       this.element.prepend(waiting);
     }, PATIENCE_MS);
-    const again = () => button("Try again", () => this.run(label, work, { explain }));
+    const again = () => button("Try again", () => this.run(label, work, { explain, failure }));
     let content;
     try {
       content = await work({ signal, ...progress });
@@ -44,7 +47,7 @@ export class Outlet {
       } else {
         if (!(error instanceof Problem)) reportError(error);
         const retry = error.status !== 422 && html("div.row", again());
-        content = explain?.(error) ?? problemCard("That did not work", html("p", withCode(error.message)), retry);
+        content = explain?.(error) ?? problemCard(failure, sentence(error.message), retry);
       }
     }
     clearTimeout(timer);
@@ -54,6 +57,13 @@ export class Outlet {
     fill(this.element, content);
     if (hadFocus && !this.element.contains(document.activeElement)) this.element.focus({ preventScroll: true });
     return !signal.aborted;
+  }
+
+  /** Shows `content` at once, and ends whatever is running. */
+  show(...content) {
+    this.#running.abort();
+    this.#running = new AbortController();
+    fill(this.element, content);
   }
 
   /** On a narrow screen the answer lies below the form that asked for it. */
