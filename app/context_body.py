@@ -51,7 +51,8 @@ class ContextNumbers(Model):
 
     def _arrays(self, reward_max: float, limits: Limits, share: float) -> Context:
         estimates, scores = self.estimates or {}, self.scores or {}
-        actions = sorted(set(estimates).union(self.actions or (), *scores.values()))
+        others = [self.actions or (), *scores.values()]
+        actions = sorted(set(estimates).union(*others) if any(others) else estimates)
         _check_actions(actions, len(scores), limits)
         if estimates and not 0 <= min(estimates.values()) <= max(estimates.values()) <= reward_max:
             action, value = next((a, v) for a, v in estimates.items() if not 0 <= v <= reward_max)

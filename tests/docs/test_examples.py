@@ -25,10 +25,7 @@ def script_of(page):
     )
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if script_of(page)], ids=lambda page: page.name
-)
-def test_the_examples_run(page, tmp_path):
+def output_of(page, tmp_path):
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     (folder := tmp_path / "reader").mkdir()
     with ServiceProcess(tmp_path, deadline_ms=10_000) as service:
@@ -42,7 +39,25 @@ def test_the_examples_run(page, tmp_path):
             timeout=240,
         )
     assert done.returncode == 0, done.stdout[-2000:] + done.stderr[-2000:]
-    assert '"type":"about:blank"' not in done.stdout or "about:blank" in page.read_text()
+    return done.stdout
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES[1:] if script_of(page)], ids=lambda page: page.name
+)
+def test_the_examples_run(page, tmp_path):
+    output = output_of(page, tmp_path)
+    assert '"type":"about:blank"' not in output or "about:blank" in page.read_text()
+
+
+def test_the_readme_shows_what_its_example_prints(tmp_path):
+    printed = output_of(PAGES[0], tmp_path).splitlines()[-3:]
+    shown = re.search(r"^```text\n(.*?)^```$", PAGES[0].read_text(), re.DOTALL | re.MULTILINE)[1]
+    if '"action":"b"' in printed[0]:  # the other draw, which the README gives in words
+        shown = shown.replace('"a","propensity":0.75', '"b","propensity":0.25')
+        shown = shown.replace("0.6666666666666666", "2.0")
+    for line, shortened in zip(printed, shown.splitlines(), strict=True):
+        assert re.fullmatch(".*".join(map(re.escape, shortened.split("…"))), line), line
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
