@@ -1,16 +1,12 @@
 """`propensity demo`."""
 
-import os
 import signal
-import socket
 import sys
 import tempfile
 from pathlib import Path
 from typing import Annotated
 
 import typer
-
-from app.errors import Unavailable
 
 OPEN_DECISIONS = 500
 
@@ -30,8 +26,6 @@ def demo(
     from app.demo.world import World
     from app.launch import ServiceProcess
 
-    if port is not None:
-        _check_free(port)
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))  # so that the service and its data go
     console, world = Console(), World(seed)
     with (
@@ -55,15 +49,3 @@ def demo(
             address = f"{service.url}/#/experiments"
             console.print(f"\nThe console is at {address} (Ctrl-C ends it).", soft_wrap=True)
             service.process.wait()
-
-
-def _check_free(port: int) -> None:
-    """Or the demo would take a service already there for its own, and write to it."""
-    try:
-        socket.create_server(("127.0.0.1", port)).close()
-    except OSError as error:
-        raise Unavailable(
-            "port_in_use",
-            f"Port {port} cannot be used: {os.strerror(error.errno or 0)}. "
-            "Choose another, or leave --port out.",
-        ) from None

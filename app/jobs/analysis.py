@@ -6,7 +6,7 @@ from pathlib import Path
 
 from app.analysis.models import EvaluationOptions, LogOptions
 from app.jobs.log import OwnLog
-from app.planning.models import Calibration, Plan, PlanRequest
+from app.planning.models import DEFAULT_LEVEL, Calibration, Plan, PlanRequest
 from app.settings import Settings
 from app.store import experiments
 from app.store.experiments import Experiment
@@ -78,12 +78,13 @@ def tune_log(
     *,
     n: int | None,
     margin: float | None,
+    level: float = DEFAULT_LEVEL,
 ) -> Plan:
     from app.planning.tune import tune
 
     with open_store(settings) as db:
         logs, stored = _sources(settings, log, scratch), ExperimentReader(db, experiment)
-        return tune(logs, options, stored, scratch, settings, n=n, margin=margin)
+        return tune(logs, options, stored, scratch, settings, n=n, margin=margin, level=level)
 
 
 def _sources(settings: Settings, log: Log, scratch: Path) -> Sequence[Source]:

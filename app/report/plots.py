@@ -70,8 +70,8 @@ def histogram(bins: Sequence[WeightBin], rows: int, scale: Scale, tone: str) -> 
         element(f"g.mark.{tone}", map(bar, shares)),
         _vertical("reference", scale.at(1)),
         _horizontal("rule", 0),
-        element("text", percent(top), x=-6, y=0, dy=4, text_anchor="end"),
-        element("text", "0", x=-6, y="100%", dy=4, text_anchor="end"),
+        _y_label(percent(top), 100),
+        _y_label("0", 0),
         _x_labels(scale, 0),
     )
 
@@ -119,6 +119,10 @@ def _x_labels(scale: Scale, y: float) -> list[Markup]:
         element("text", label, x=_pc(scale.at(tick)), y=_pc(100 - y), dy=15, text_anchor="middle")
         for tick, label in scale.ticks.items()
     ]
+
+
+def _y_label(text: str, y: float) -> Markup:
+    return element("text", text, x=-6, y=_pc(100 - y), dy=4, text_anchor="end")
 
 
 def _pc(place: float) -> str:

@@ -28,3 +28,11 @@ def test_the_demo_estimates_the_truth_and_leaves_a_filled_service(tmp_path):
         assert abs(estimate - truth) < 1.5 * (high - low)  # about six standard errors
     uniform, *_, optimal, _ = (high - low for _, _, low, high in numbers)
     assert optimal < 0.7 * uniform
+
+
+def test_the_demo_leaves_a_service_on_its_port_alone(service, client):
+    command = [sys.executable, "-m", "app", "demo", "--visits", "2000", "--port", str(service.port)]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=120)
+    assert done.returncode == 1
+    assert str(service.port) in done.stderr
+    assert "uniform" not in client.get("/experiments").json()["experiments"]

@@ -11,6 +11,8 @@ const ESTIMATORS = [
   ["dr", "DR", "Doubly robust"],
 ];
 
+let chosen = ESTIMATORS[0]; // kept, so that a change of baseline does not undo the choice
+
 export const intervalName = ({ level }) => `${percent(level, 10)} interval`;
 export const toneOf = (name, { baseline }) => (name === baseline ? "plain" : null);
 export const warningTag = ({ warnings }) => warnings.length > 0 && tag(plural(warnings.length, "warning"), "warning");
@@ -32,18 +34,20 @@ export function valuesCard(evaluation) {
     const caption = `${title}. The dashed line is the mean logged reward, ${number(evaluation.logging_value)}.`;
     fill(plot, forest(rows, { reference: evaluation.logging_value, caption }));
   };
-  const choice = (estimator, at) => {
+  const isKnown = ([key]) => key === "ipw" || targets.some(([, target]) => target[key] !== null);
+  const first = isKnown(chosen) ? chosen : ESTIMATORS[0];
+  const choice = (estimator) => {
     const [key, text, title] = estimator;
-    const disabled = at > 0 && targets.every(([, target]) => target[key] === null);
+    const disabled = !isKnown(estimator);
     const lack = key === "dr" ? "needs reward estimates" : "needs a weight above 0";
     return html("label", { title: disabled ? `${title} ${lack}` : title },
-      html("input", { type: "radio", name: "estimator", checked: at === 0, disabled, onchange: () => draw(estimator) }),
+      html("input", { type: "radio", name: "estimator", checked: estimator === first, disabled, onchange: () => draw((chosen = estimator)) }),
       text);
   };
   const rows = targets.flatMap(([name, target]) =>
     ESTIMATORS.filter(([key]) => target[key]).map(([key, text]) => [name, text, ...estimateCells(target[key])]));
   const headers = ["Target", "Estimator", "Estimate", intervalName(evaluation), "Standard error"];
-  draw(ESTIMATORS[0]);
+  draw(first);
   return card(
     {
       title: "Value of each target",

@@ -8,7 +8,6 @@ import { card } from "../ui/parts.js";
 import { distributionCard } from "./distribution.js";
 
 const PAGE = 10;
-const FALLBACK = "*";
 
 export function contextExplorer(path, stored, signal) {
   if (!stored) return card({ title: "No contexts are stored", lead: "Load some, or send estimates with each request to /act." });
@@ -21,11 +20,9 @@ export function contextExplorer(path, stored, signal) {
   const choose = (context) => {
     chosen = context;
     mark();
-    const isListed = buttons.has(context);
     result.run("Loading", async (progress) => {
       const found = await call(`${path}/distribution`, { ...progress, query: { context, details: true } });
-      const note = isListed ? "" : ` If this id is not stored, the context ${FALLBACK} has answered for it.`;
-      return distributionCard(context, found, note);
+      return distributionCard(context, found);
     });
   };
   const showPage = (at) =>

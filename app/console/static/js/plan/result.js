@@ -51,7 +51,8 @@ function differencesCard(plan) {
   const best = forecastOf(plan, plan.recommended_for_differences);
   const rows = Object.entries(best.differences).map(([name, gap]) =>
     [name, number(gap.value), needed(plan, gap.samples_needed), needed(plan, plan.ab_test[name].samples_needed)]);
-  const lead = `If the question is which target beats ${plan.baseline}, log with ${best.label}. These are the samples needed ${within(plan)}.`;
+  const lead = `To find which target beats ${plan.baseline}, the best of these designs is ${best.label}. These are the samples needed ${within(plan)}.`;
   return card({ title: "Against an A/B test", lead },
-    table("Against an A/B test", ["Target", "Expected difference", `Samples with ${best.label}`, "Samples with an A/B test"], rows));
+    table("Against an A/B test", ["Target", "Expected difference", `Samples with ${best.label}`, "Samples with an A/B test"], rows),
+    html("small", "Each A/B test splits its own traffic between one target and the baseline. One log serves all the targets at once."));
 }

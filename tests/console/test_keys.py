@@ -1,0 +1,68 @@
+import pytest
+from playwright.sync_api import expect
+
+from app.launch import ServiceProcess
+from tests.console.pages import HEADER, ROWS, download, evaluate, figure, file, press
+
+SERVE, ANALYST = "serve-0123456789abcdef", "analyst-0123456789abcdef"
+
+
+@pytest.fixture(scope="module")
+def service(tmp_path_factory):
+    settings = {"serve_keys": SERVE, "analyst_keys": ANALYST, "deadline_ms": 10_000}
+    with ServiceProcess(tmp_path_factory.mktemp("locked"), **settings) as running:
+        yield running
+
+
+@pytest.fixture
+def refusals():
+    return {401, 403}
+
+
+def give(page, key, reason):
+    dialog = page.get_by_role("dialog")
+    expect(dialog).to_contain_text(reason)
+    expect(dialog.locator("input")).to_be_focused()
+    page.keyboard.type(key)
+    page.keyboard.press("Enter")
+
+
+def test_the_console_asks_until_a_key_works_and_keeps_it_in_the_tab(page):
+    urls = []
+    page.on("request", lambda request: urls.append(request.url))
+    page.goto("/#/experiments")
+    give(page, "wrong", "locked")
+    give(page, SERVE, "does not know that key")
+    give(page, f" {ANALYST} ", "may not do this")
+    expect(page.get_by_text("No experiments yet")).to_be_visible()
+    page.reload()
+    expect(page.get_by_text("No experiments yet")).to_be_visible()
+    assert ANALYST not in f"{urls} {page.content()} {page.context.storage_state()}"
+
+    press(page, "Forget the key")
+    expect(page.get_by_role("dialog")).to_contain_text("locked")
+
+
+def test_a_refused_upload_goes_again_with_the_key_and_so_does_a_download(page):
+    page.goto("/")
+    expect(page.get_by_role("dialog")).to_be_visible()
+    page.keyboard.press("Escape")
+    evaluate(page, file(HEADER + ROWS * 1000))
+    give(page, ANALYST, "locked")
+    expect(figure(page, "Rows used")).to_have_text("400,000")
+    assert "400,000" in download(page, "Download the report").path().read_text()
+
+
+def test_giving_no_key_leaves_a_way_back(page):
+    page.goto("/#/plan")
+    press(page.get_by_role("dialog"), "Cancel")
+    expect(page.get_by_role("alert")).to_contain_text("locked")
+    press(page, "Try again")
+    give(page, ANALYST, "locked")
+    expect(figure(page, "Recommended")).to_contain_text("neyman")
+
+
+def test_the_reference_needs_no_key(page, refusals):
+    refusals.clear()
+    page.goto("/docs")
+    expect(page.locator(".opblock").first).to_be_visible()
