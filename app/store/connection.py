@@ -9,11 +9,13 @@ from urllib.parse import urlsplit
 
 from redis import exceptions
 from redis.asyncio import BlockingConnectionPool, Redis, RedisCluster
+from redis.asyncio.cluster import ClusterNode
 from redis.asyncio.retry import Retry
 from redis.backoff import NoBackoff
 from redis.maint_notifications import MaintNotificationsConfig
 
 from app.errors import InvalidInput, Unavailable
+from app.store.pipelining import NO_ANSWER, Pipelines
 
 Argument = bytes | str | int | float
 Item = TypeVar("Item")
@@ -91,6 +93,7 @@ class Connection:
         self._urls = [*(parts._replace(netloc=login + node).geturl() for node in nodes), url]
         self._client: Redis | RedisCluster | None = None
         self._connecting = asyncio.Lock()
+        self._pipelines = Pipelines()
 
     async def call(self, *command: Argument) -> Any:
         client = self._client or await self._connect()
@@ -102,9 +105,14 @@ class Connection:
             await self._start_afresh_after(error, client)
             raise self._problem(error) from None
 
-    async def run(self, script: Script, keys: Sequence[Argument], *arguments: Argument) -> Any:
+    async def run(self, script: Script, keys: Sequence[str], *arguments: Argument) -> Any:
+        command = ("EVALSHA", script.sha, len(keys), *keys, *arguments)
+        if node := self._node_of(keys[0]):
+            reply = await self._pipelines.send(node, command)
+            if reply is not NO_ANSWER:
+                return reply
         try:
-            return await self.call("EVALSHA", script.sha, len(keys), *keys, *arguments)
+            return await self.call(*command)
         except exceptions.NoScriptError:
             # After a restart, a failover or SCRIPT FLUSH. EVAL teaches it to just that node.
             return await self.call("EVAL", script.source, len(keys), *keys, *arguments)
@@ -139,6 +147,12 @@ class Connection:
         if client is not None:
             with suppress(*_FAILURES):
                 await client.aclose()
+
+    def _node_of(self, key: str) -> ClusterNode | None:
+        if isinstance(self._client, RedisCluster):
+            with suppress(exceptions.SlotNotCoveredError):
+                return self._client.get_node_from_key(key)
+        return None
 
     async def _connect(self) -> Redis | RedisCluster:
         async with self._connecting:

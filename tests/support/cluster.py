@@ -34,6 +34,12 @@ def ask(node, *words):
     return node.client.execute_command("CLUSTER", *words)
 
 
+def take_all_slots(node):
+    """Makes a cluster of this one node."""
+    ask(node, "ADDSLOTSRANGE", 0, SLOTS - 1)
+    eventually(lambda: b"cluster_state:ok" in ask(node, "INFO"))
+
+
 def is_primary(node):
     return node.client.info("replication")["role"] == "master"
 
