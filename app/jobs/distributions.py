@@ -23,16 +23,22 @@ class Distribution(BaseModel):
     estimates: dict[str, float] | None = Field(default=None, description="With `details`.")
 
 
-def of_stored(spec: Spec, id_: str, blob: bytes, details: bool) -> bytes:
-    return _describe(spec, id_, decode_context(blob), details)
+class StoredDistribution(Distribution):
+    fallback: bool = Field(description="The context is not stored, so `*` answered.")
+
+
+def of_stored(spec: Spec, id_: str, blob: bytes, details: bool, fallback: bool) -> bytes:
+    answer = _describe(spec, id_, decode_context(blob), details)
+    return msgspec.json.encode(answer | {"fallback": fallback})
 
 
 def of_request(body: bytes, limits: Limits, details: bool) -> bytes:
     request = parse(DesignRequest, body, limits)
-    return _describe(request, None, request.to_context(request.reward.max, limits), details)
+    context = request.to_context(request.reward.max, limits)
+    return msgspec.json.encode(_describe(request, None, context, details))
 
 
-def _describe(spec: Spec, id_: str | None, context: Context, details: bool) -> bytes:
+def _describe(spec: Spec, id_: str | None, context: Context, details: bool) -> dict[str, object]:
     def by_action(values: Floats) -> dict[str, float]:
         return dict(zip(context.actions, values.tolist(), strict=True))
 
@@ -45,4 +51,4 @@ def _describe(spec: Spec, id_: str | None, context: Context, details: bool) -> b
         estimates = allocation.estimates
         answer["targets"] = {name: by_action(t) for name, t in allocation.targets.items()}
         answer["estimates"] = None if estimates is None else by_action(estimates)
-    return msgspec.json.encode(answer)
+    return answer

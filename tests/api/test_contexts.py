@@ -33,7 +33,8 @@ def test_a_bad_context_changes_nothing(slot, client, body, code):
     slot.put(targets={"t": {"kind": "table", "scores": "p"}})
     slot.put_context("u1", scores={"p": {"z": 1}})
     problem(client.put(slot.context_path("u1"), json=body), 422, code)
-    assert slot.distribution() == {"design": "on_policy", "distribution": {"z": 1}}
+    answer = {"design": "on_policy", "distribution": {"z": 1}, "fallback": False}
+    assert slot.distribution() == answer
 
 
 def test_the_list_pages_through_every_context(slot, client):
@@ -84,6 +85,6 @@ def test_design_is_stateless_and_agrees_with_the_stored_distribution(slot, clien
         "distribution": pytest.approx({"a": 27 / 28, "b": 1 / 28}),
     }
     slot.put(**spec).put_context("*", **context)
-    assert slot.distribution("anyone") == answer
+    assert slot.distribution("anyone") == answer | {"fallback": True}
     detailed = ok(client.post("/design?details=true", json=spec | context))
     assert detailed["targets"] == {"t": context["scores"]["p"]}

@@ -14,7 +14,7 @@ from app.context_body import ContextBody, check_id_length
 from app.design.context import FALLBACK_CONTEXT
 from app.jobs import distributions
 from app.jobs.contexts import Loaded, context_json, encode_checked, load_table
-from app.jobs.distributions import DesignRequest, Distribution
+from app.jobs.distributions import DesignRequest, Distribution, StoredDistribution
 from app.store import contexts
 from app.store.codec import context_head
 from app.tables.source import FileOptions
@@ -134,7 +134,7 @@ async def delete_context(experiment: ExperimentOf, context: ContextId, service: 
 @router.get(
     "/experiments/{name}/distribution",
     dependencies=READ,
-    response_model=Distribution,
+    response_model=StoredDistribution,
     responses=errors(404, 503),
 )
 async def get_distribution(
@@ -147,9 +147,9 @@ async def get_distribution(
     blobs = await contexts.get(service.store.redis, experiment, [context, FALLBACK_CONTEXT])
     if not (blob := blobs.get(context) or blobs.get(FALLBACK_CONTEXT)):
         raise contexts.not_found(experiment, context)
-    work = distributions.of_stored
+    work, fallback = distributions.of_stored, context not in blobs
     return json_response(
-        await by_size(service, len(blob), work, experiment.spec, context, blob, details)
+        await by_size(service, len(blob), work, experiment.spec, context, blob, details, fallback)
     )
 
 
