@@ -104,8 +104,13 @@ class Service(ServiceProcess):
         return list(clients.values())
 
     def begin(self, method, path, length=0, body=b"", **headers):
-        """A socket on which a request has been sent, with only so much of its body."""
-        fields = {"Host": "127.0.0.1", "Content-Length": length or len(body), **headers}
+        """A socket on which a request has been sent, with only so much of its body.
+
+        With a `length` of None the body is to come in chunks.
+        """
+        size = {"Content-Length": length or len(body)}
+        fields = {"Host": "127.0.0.1"} | headers
+        fields |= {"Transfer-Encoding": "chunked"} if length is None else size
         head = "".join(f"{name}: {value}\r\n" for name, value in fields.items())
         connection = socket.create_connection(("127.0.0.1", self.port), timeout=30)
         connection.sendall(f"{method} {path} HTTP/1.1\r\n{head}\r\n".encode() + body)
