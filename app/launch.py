@@ -24,6 +24,17 @@ def free_port() -> int:
         return int(probe.getsockname()[1])
 
 
+def _require_free(port: int) -> None:
+    """Or a service that is already there would pass for ours, and be written to."""
+    try:
+        socket.create_server(("127.0.0.1", port)).close()
+    except OSError as error:
+        reason = os.strerror(error.errno or 0)
+        raise Unavailable(
+            "port_in_use", f"Port {port} cannot be used: {reason}. Choose another."
+        ) from None
+
+
 class ServiceProcess:
     """Its settings are the keywords given. The caller's own PROPENSITY_ variables are left out,
     so that a throwaway service can never reach a real Redis or archive."""
@@ -45,6 +56,7 @@ class ServiceProcess:
         self.stop()
 
     def start(self, wait_for: str = "/readyz") -> Self:
+        _require_free(self.port)
         inherited = {k: v for k, v in os.environ.items() if not k.startswith(ENV_PREFIX)}
         own = {ENV_PREFIX + name.upper(): str(value) for name, value in self.settings.items()}
         with self.log_path.open("ab") as log:

@@ -22,7 +22,8 @@ P = ParamSpec("P")
 R = TypeVar("R")
 T = TypeVar("T")
 
-NICENESS = 15
+# About a tenth of a core that serving wants too. With much less, a busy service starves its jobs.
+NICENESS = 10
 # Beyond the analysts' own, for large contexts.
 SPARE_PROCESSES = 2
 
@@ -110,7 +111,7 @@ def _settle_in(niceness: int, worker: int) -> None:
             time.sleep(0.5)
         os._exit(1)
 
-    os.nice(max(niceness - os.nice(0), 0))
+    os.nice(niceness)  # before any thread starts: on Linux each has its own priority
     # Ctrl-C and systemd signal every process. The worker drains first, then ends its jobs.
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.SIG_IGN)

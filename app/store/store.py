@@ -19,6 +19,7 @@ LONGEST_WAIT_SECONDS = 900
 # With this share of Redis's maxmemory in use, none waits.
 SHORT_OF_MEMORY = 0.75
 
+_NO_FSYNC_ON_REWRITE = "no-appendfsync-on-rewrite"
 _TAKE_TURN = Script("return redis.call('SET', KEYS[1], 1, 'NX', 'PX', ARGV[1])", flags="allow-oom")
 
 
@@ -60,7 +61,7 @@ class Store:
     async def risks(self) -> list[str]:
         """The ways in which Redis, as it is set up, could lose acknowledged decisions."""
         found = []
-        for server in await self.redis.describe_servers("appendfsync"):
+        for server in await self.redis.describe_servers("appendfsync", _NO_FSYNC_ON_REWRITE):
             version = str(server.get("redis_version", OLDEST_REDIS))
             if int(version.split(".")[0]) < OLDEST_REDIS:
                 raise Refused("store_too_old", f"Redis {version} is too old. Use 7.0 or later.")
@@ -79,6 +80,11 @@ class Store:
                 found.append(
                     f"Redis has appendfsync {fsync}, which is weaker than --fsync "
                     f"{self.settings.fsync}. Set appendfsync {self.settings.fsync} in Redis."
+                )
+            elif server.get(_NO_FSYNC_ON_REWRITE) == "yes":
+                found.append(
+                    "Redis does not flush while it rewrites its file, which is weaker than --fsync "
+                    f"{self.settings.fsync}. Set {_NO_FSYNC_ON_REWRITE} no."
                 )
         return list(dict.fromkeys(found))
 

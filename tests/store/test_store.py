@@ -137,6 +137,12 @@ async def test_a_redis_that_flushes_less_than_promised_is_a_risk(
         assert ["weaker" in risk for risk in await store.risks()] == [True] * warned
 
 
+async def test_a_redis_that_does_not_flush_during_a_rewrite_is_a_risk(store, redis_server):
+    redis_server.client.config_set("no-appendfsync-on-rewrite", "yes")
+    (risk,) = await store.risks()
+    assert "Set no-appendfsync-on-rewrite no" in risk
+
+
 async def test_connections_to_a_demoted_primary_are_dropped(store, redis_server, tmp_path):
     experiment = await make_experiment(store)
     old = await store.redis.call("CLIENT", "ID")
