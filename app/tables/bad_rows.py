@@ -82,5 +82,7 @@ class BadRows:
 def _text(cell: object) -> str | None:
     if cell is None:
         return None
+    if isinstance(cell, bool):
+        return str(cell).lower()  # as it is matched when it is an id
     text = str(cell).removesuffix(".0") if isinstance(cell, float) else str(cell)
     return text[:_VALUE_CHARACTERS] if text.strip() else None

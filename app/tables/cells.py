@@ -73,6 +73,7 @@ class Chunk:
         booleans: bool = False,
         if_empty: str | None = "is empty; fill it in",
         may_be_missing: bool = False,
+        remedy: str | None = None,
     ) -> pl.Series:
         """Finite floats. With `if_empty` None an empty cell is null, not bad.
 
@@ -82,6 +83,9 @@ class Chunk:
         if all_within(numbers, -sys.float_info.max, sys.float_info.max):
             return numbers
         empty = self.has_no_value(key) if may_be_missing else self.is_empty(key)
+        if remedy is None:
+            remedy = "give one such as -1.5, with no unit or brackets"
+            remedy += ", or leave the cell empty" * (if_empty is None)
         if if_empty is not None:
             self.reject(empty, key, if_empty)
         if (unread := numbers.is_null() & ~empty).any():
@@ -90,17 +94,19 @@ class Chunk:
                 key,
                 "could have a decimal mark or a thousands mark; set decimal=point or decimal=comma",
             )
-            self.reject(unread, key, "is not a number; correct it")
-        self.reject(~numbers.is_finite() & ~empty, key, "is not a finite number; correct it")
+            self.reject(unread, key, f"is not a number; {remedy}")
+        self.reject(~numbers.is_finite() & ~empty, key, f"is not a finite number; {remedy}")
         return numbers.fill_nan(None)
 
-    def probabilities(self, key: str, *, optional: bool = False) -> pl.Series:
+    def probabilities(
+        self, key: str, *, optional: bool = False, remedy: str = "give a probability from 0 to 1"
+    ) -> pl.Series:
         if_empty = None if optional else "is empty; give the probability, or 0"
-        numbers = self.numbers(key, booleans=True, if_empty=if_empty)
+        numbers = self.numbers(key, booleans=True, if_empty=if_empty, remedy=remedy)
         if all_within(numbers, 0, 1):
             return numbers
         outside = (numbers < 0) | (numbers > 1 + FLOAT32_NOISE)
-        self.reject(outside, key, "is not a probability; give a number from 0 to 1")
+        self.reject(outside, key, f"is not a probability; {remedy}")
         return numbers.clip(upper_bound=1.0)
 
     def ids(self, key: str, *, optional: bool = False, opaque: bool = False) -> pl.Series:
@@ -114,7 +120,7 @@ class Chunk:
         ids = ids.set((ids == "").fill_null(False), None)
         if not optional:
             self.reject(ids.is_null(), key, "is empty; give an id")
-        reason = f"is longer than {most:,} characters; shorten it, or raise max_id_length"
+        reason = f"is over {most:,} characters; shorten it, or raise PROPENSITY_MAX_ID_LENGTH"
         self.reject(ids.str.len_chars() > most, key, reason)
         return ids
 
@@ -166,7 +172,7 @@ class Cells:
     def _check_code_page(self, key: str, ids: pl.Series) -> None:
         """Western words have an accent here and there; other scripts, misread, have only those."""
         place = f"{self._table.name} is not UTF-8, and column {shown(self.name_of(key))}"
-        remedy = "set `encoding` (such as cp1250, cp1251, cp932 or gbk), or save the file as UTF-8"
+        remedy = "set encoding= to its code page (cp1250, cp1251, cp932, gbk…), or save it as UTF-8"
         if len(garbled := ids.filter(ids.str.contains(r"[^\x00-\x7f]{3}"))):
             raise InvalidInput(
                 "ambiguous_encoding",

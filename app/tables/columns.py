@@ -41,8 +41,11 @@ _NAMES: Final = {
     ),
     "probability": ("probability", "prob target_probability target_prob", "p pi"),
     "event_id": ("event_id", "decision_id", "impression_id"),
+    "row_count": ("impressions n_impressions num_impressions sample_weight",),
 }
-_INDEX = re.compile(r"|Unnamed: \d+|__index_level_\d+__")  # as R, pandas and Arrow write one
+# An unnamed column, as R, pandas, Arrow, readr and Spark write one.
+_INDEX = re.compile(r"|Unnamed: \d+|__index_level_\d+__|\.\.\.\d+|_c\d+")
+NUMBER: Final = re.compile(r"[-+]?[\d.,]+%?")
 _LISTED = 40
 
 
@@ -75,15 +78,21 @@ def named(table: Table, name: str) -> int | None:
     return _only(table, name, exact or loose, "rename or remove one")
 
 
-def find(table: Table, role: str, chosen: str | None = None) -> int | None:
-    """The column that the user chose for a role, or else the one with a usual name for it."""
+def find(
+    table: Table, role: str, chosen: str | None = None, *, settable: bool = False
+) -> int | None:
+    """The column that the user chose for a role, or else the one with a usual name for it.
+
+    `settable` says that the role has an option by which to choose, for messages to point to.
+    """
     if chosen is not None:
         if (position := named(table, chosen)) is None:
             raise column_problem(
                 "missing_column", table, role, f"has no column {shown(chosen)} for the {role}"
             )
         return position
-    return _only(table, role, candidates(table, role), f"name the right one `{role}`")
+    remedy = f"name only the right one `{role}`{_or_set(role) * settable}"
+    return _only(table, role, candidates(table, role), remedy)
 
 
 def candidates(table: Table, role: str) -> list[int]:
@@ -97,10 +106,18 @@ def candidates(table: Table, role: str) -> list[int]:
 
 def require(table: Table, role: str) -> int:
     if (position := find(table, role)) is None:
-        raise column_problem(
-            "missing_column", table, role, f"has no {role} column; name one `{role}`"
-        )
+        raise missing(table, role)
     return position
+
+
+def missing(table: Table, role: str, *, settable: bool = False) -> InvalidInput:
+    remedy = f"name one `{role}`{_or_set(role) * settable}"
+    is_unknown = _KNOWN.isdisjoint(map(plain, table.columns))
+    if table.spreadsheet and is_unknown and any(map(NUMBER.fullmatch, table.columns)):
+        remedy = f"its first row looks like data, so add a header and in it {remedy}"
+    elif table.spreadsheet and is_unknown and len(table.columns) == 1:
+        remedy = "it reads as one column, so separate the cells by commas, semicolons or tabs"
+    return column_problem("missing_column", table, role, f"has no {role} column; {remedy}")
 
 
 def prefixed(table: Table, prefix: str) -> dict[str, int]:
@@ -140,6 +157,10 @@ def column_problem(code: str, table: Table, role: str, fault: str) -> InvalidInp
 def listed(names: Sequence[str]) -> str:
     more = f" and {len(names) - _LISTED:,} more" if len(names) > _LISTED else ""
     return ", ".join(shown(name) for name in names[:_LISTED]) + more
+
+
+def _or_set(role: str) -> str:
+    return f", or set {role}= to its name"
 
 
 def _only(table: Table, role: str, matches: list[int], remedy: str) -> int | None:

@@ -9,7 +9,7 @@ import polars as pl
 
 from app.design.context import Context
 from app.design.spec import MAX_MAGNITUDE
-from app.errors import InvalidInput, shown
+from app.errors import InvalidInput, TooLarge, shown
 from app.limits import Limits
 from app.tables import columns
 from app.tables.bad_rows import BadRows
@@ -101,6 +101,7 @@ class ContextTable:
         self, chunk: Chunk, table: Table, further: dict[str, _FurtherColumn]
     ) -> pl.DataFrame:
         cells = {"context": chunk.ids("context"), "action": chunk.ids("action")}
+        self._note_padding(table, cells)
         cells["estimate"] = estimates = chunk.numbers("estimate", if_empty=None)
         chunk.reject(
             (estimates < 0) | (estimates > self._reward_max),
@@ -133,6 +134,19 @@ class ContextTable:
             column.words += words
         return chunk.kept(cells)
 
+    def _note_padding(self, table: Table, ids: dict[str, pl.Series]) -> None:
+        """Only a spreadsheet's ids are trimmed. Any other may have to reach `/act` as it is."""
+        if table.spreadsheet or any(notice.code == "padded_ids" for notice in table.notices):
+            return
+        for role, cells in ids.items():
+            if len(padded := cells.filter(cells != cells.str.strip_chars())):
+                message = (
+                    f"{table.name} has the {role} {shown(padded[0])}, which was stored with its "
+                    "spaces. If they are no part of the id, remove them and load it again."
+                )
+                table.notices.append(Notice(code="padded_ids", message=message))
+                return
+
     def _whole(self, pieces: Iterator[pl.DataFrame]) -> pl.DataFrame:
         """A bucket in one frame, unless a context in it is too large to hold."""
         most = self._reader.limits.max_actions
@@ -152,11 +166,11 @@ class ContextTable:
         most = self._reader.limits.max_actions
         beyond = frame.filter(pl.int_range(pl.len()).over("context") == most)
         if beyond.height:
-            raise InvalidInput(
+            raise TooLarge(
                 "too_many_actions",
                 f"{self._source.name}, line {beyond[LINE][0]:,}: context "
                 f"{shown(beyond['context'][0])} has more than {most:,} actions; "
-                "load fewer, or raise max_actions",
+                "load fewer, or raise PROPENSITY_MAX_ACTIONS",
             )
 
     def _check_contexts(self, frame: pl.DataFrame, bad_rows: BadRows) -> None:

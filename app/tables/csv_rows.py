@@ -41,6 +41,8 @@ class CsvRows:
                     f"{self.name}, line {first_line + done:,}: a quote is not closed; "
                     "close it, or send the file again if it was cut off",
                 )
+            if len(cells) > width and '\\"' in text[start:end]:
+                cells = self._as_spark_writes(text[start:end]) or cells
             if joined.strip():
                 count = len(cells)
                 is_ragged = count < needed or any(map(str.strip, cells[width:]))
@@ -53,6 +55,11 @@ class CsvRows:
             done, start = reader.line_num, end
         yield pl.DataFrame(rows, schema, orient="row")
         return done
+
+    def _as_spark_writes(self, record: str) -> list[str] | None:
+        """The cells, if they fit the header once a backslash is taken to escape a quote."""
+        cells = next(csv.reader(lines_of(record), delimiter=self.separator, escapechar="\\"))
+        return cells if len(cells) == len(self.columns) else None
 
     def _quotes_close(self, record: str, padded: bool) -> bool:
         """Whether a record of several lines is meant so, and not the work of a stray quote."""
@@ -70,5 +77,7 @@ def lines_of(text: str) -> io.StringIO:
 
 
 def _ragged(cells: int, width: int) -> str:
-    remedy = "quote any cell that holds the separator" if cells > width else "complete or remove it"
+    remedy = "complete or remove it"
+    if cells > width:
+        remedy = "quote any cell that holds the separator, and give every column a name"
     return f"has {cells} {'cell' if cells == 1 else 'cells'} where the header has {width}; {remedy}"

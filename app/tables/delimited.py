@@ -9,22 +9,27 @@ import re
 from collections import deque
 from collections.abc import Callable, Generator, Iterator, Mapping, Set
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing
 from itertools import islice
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from app.errors import InvalidInput
 from app.limits import MIB
 from app.tables.csv_rows import CsvRows, lines_of
 from app.tables.header import HEADER_SEARCH_ROWS, find_header
-from app.tables.table import FAULT, LINE, Column, Table, row_too_long
+from app.tables.table import LINE, Column, Table, row_too_long
 from app.tables.text import Text, line_blocks
 
 _SEPARATORS = ",;\t|"
 _HEADER_BYTES = MIB
 _THREADS = 2  # Polars adds its own; these keep it fed while the caller works on a chunk
+_LAST = "last cell"
 _QUOTE, _NEWLINE, _RETURN = b'"\n\r'
+
+Bytes = NDArray[np.uint8]
 
 
 class DelimitedTable(Table):
@@ -52,8 +57,7 @@ class DelimitedTable(Table):
         if self._offset > _HEADER_BYTES - 4:
             raise row_too_long(text.name, _HEADER_BYTES)
         self._numbers_are_plain = self._separator == "," and decimal != "comma"
-        # Every block gets this header. Its one extra column catches the rows that are too long.
-        names = map(str, range(len(self.columns) + 1))
+        names = map(str, range(len(self.columns)))  # every block gets this header
         self._prefix = f"{self._separator.join(names)}\n".encode()
         separator = re.escape(self._separator)
         cell = rf'(?: *+"(?:[^"]++|"")*+"|(?! *+"))[^{separator}\n]*+'
@@ -64,6 +68,24 @@ class DelimitedTable(Table):
         return self._text.encoding_is_assumed
 
     def read(self, wanted: Mapping[str, Column]) -> Generator[pl.DataFrame]:
+        with closing(self._rows(wanted)) as frames:
+            for frame in frames:
+                yield self._without_headers(frame, wanted)
+
+    def _without_headers(self, frame: pl.DataFrame, wanted: Mapping[str, Column]) -> pl.DataFrame:
+        """Files that were joined end to end repeat their header."""
+        names = {key: self.columns[column.position] for key, column in wanted.items()}
+        number = next((key for key, column in wanted.items() if column.numeric), None)
+        if (
+            number is None
+            or any(frame[key].dtype != pl.String for key in names)
+            or not frame[number].str.contains(names[number], literal=True).any()
+        ):
+            return frame
+        same = (pl.col(key).str.strip_chars(' \ufeff"').eq_missing(names[key]) for key in names)
+        return frame.filter(~pl.all_horizontal(same))
+
+    def _rows(self, wanted: Mapping[str, Column]) -> Generator[pl.DataFrame]:
         pieces = self._text.pieces(self._offset)
         blocks = line_blocks(self.name, pieces, prefix=self._prefix, whole=self._whole)
         exact = CsvRows(self.name, self._separator, self.columns)
@@ -77,70 +99,82 @@ class DelimitedTable(Table):
 
     def _whole(self, block: bytes) -> int:
         """The block's length without a last record that is still inside quotes."""
-        if _QUOTE not in block or _count(block, _QUOTE) % 2 == 0:
+        if _QUOTE not in block or _count(np.frombuffer(block, np.uint8), _QUOTE) % 2 == 0:
             return len(block)
         match = self._records.match(block)
         return match.end() if match else 0
 
     def _parse(self, block: bytes, wanted: Mapping[str, Column]) -> pl.DataFrame | None:
         """A row for each line, or None if the block is irregular."""
-        if (rows := self._regular_rows(block)) is None:
+        bare = self._unquoted(block)
+        if bare is None:
+            return None
+        rows, gaps = _count(bare, _NEWLINE), len(self.columns) - 1
+        if _count(bare, ord(self._separator)) != rows * gaps:
             return None
         for typed in (True, False) if self._numbers_are_plain else (False,):
             try:
                 frame = self._scan(block, wanted, typed).collect()
             except (pl.exceptions.PolarsError, pl.exceptions.PanicException):
                 continue
-            none_too_long = frame.drop_in_place(FAULT).null_count() == frame.height == rows
-            return frame if none_too_long and not _may_have_blank_rows(frame) else None
+            # The cells add up, so a long row needs a short one, whose last cell is then null.
+            if frame.drop_in_place(_LAST).has_nulls() and not self._rows_are_even(bare):
+                return None
+            return frame if frame.height == rows - 1 and not _may_have_blank_rows(frame) else None
         return None
 
-    def _regular_rows(self, block: bytes) -> int | None:
-        """The number of rows, if each is one line, quoted by the book, and the cells add up."""
-        separator = ord(self._separator)
-        rows = _count(block, _NEWLINE) - 1
-        separators = _count(block, separator) - len(self.columns)
-        if _QUOTE in block:
-            data = np.frombuffer(block, np.uint8)
-            is_quote = data == _QUOTE
-            quotes = np.flatnonzero(is_quote)
-            inside = np.logical_xor.accumulate(is_quote)
-            borders = np.zeros(256, np.bool_)
-            borders[[separator, _QUOTE, _NEWLINE, _RETURN]] = True
-            if (
-                (inside & (data == _NEWLINE)).any()
-                or not borders[data[quotes[::2] - 1]].all()
-                or not borders[data[quotes[1::2] + 1]].all()
-            ):
-                return None
-            separators -= int(np.count_nonzero(inside & (data == separator)))
-        return rows if separators == rows * (len(self.columns) - 1) else None
+    def _unquoted(self, block: bytes) -> Bytes | None:
+        """The block with its quoted text blanked, unless a quote is odd or holds a line end."""
+        data = np.frombuffer(block, np.uint8)
+        if _QUOTE not in block:
+            return data
+        is_quote = data == _QUOTE
+        quotes = np.flatnonzero(is_quote)
+        inside = np.logical_xor.accumulate(is_quote)
+        borders = np.zeros(256, np.bool_)
+        borders[[ord(self._separator), _QUOTE, _NEWLINE, _RETURN]] = True
+        if (
+            (inside & (data == _NEWLINE)).any()
+            or not borders[data[quotes[::2] - 1]].all()
+            or not borders[data[quotes[1::2] + 1]].all()
+        ):
+            return None
+        return data * ~inside
+
+    def _rows_are_even(self, bare: Bytes) -> bool:
+        ends = bare[(bare == ord(self._separator)) | (bare == _NEWLINE)]
+        width = len(self.columns)
+        return bool((ends[width - 1 :: width] == _NEWLINE).all())
 
     def _scan(self, block: bytes, wanted: Mapping[str, Column], typed: bool) -> pl.LazyFrame:
-        beyond = len(self.columns)
+        width = len(self.columns)
         floats = {column.position for column in wanted.values() if column.numeric and typed}
         floats -= {column.position for column in wanted.values() if not column.numeric}
-        schema = {
-            str(at): pl.Float64() if at in floats else pl.String() for at in range(beyond + 1)
+        schema = {str(at): pl.Float64() if at in floats else pl.String() for at in range(width)}
+        cells = {key: str(column.position) for key, column in wanted.items()} | {
+            _LAST: str(width - 1)
         }
-        cells = {key: str(column.position) for key, column in wanted.items()} | {FAULT: str(beyond)}
         return pl.scan_csv(block, separator=self._separator, schema=schema).select(**cells)
 
 
 def _may_have_blank_rows(frame: pl.DataFrame) -> bool:
     """Only a parser that sees all of a row can tell that it is blank."""
-    return all(column.has_nulls() for column in frame) and bool(
-        frame.select(pl.all_horizontal(pl.all().is_null()).any()).item()
-    )
+    if any(column.dtype != pl.String and not column.has_nulls() for column in frame):
+        return False
+    blank = pl.repeat(True, frame.height, eager=True)
+    for column in frame:
+        blank &= column.cast(pl.String).str.strip_chars().fill_null("") == ""
+        if not blank.any():
+            return False
+    return True
 
 
 def _cells(line: str, separator: str) -> list[str]:
     return next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
 
 
-def _count(block: bytes, byte: int) -> int:
+def _count(data: Bytes, byte: int) -> int:
     # Several times faster than bytes.count, and it lets other threads run.
-    data = np.frombuffer(block, np.uint8)
     return sum(
         int(np.count_nonzero(data[at : at + MIB] == byte)) for at in range(0, len(data), MIB)
     )

@@ -1,15 +1,13 @@
 """Finds the header among a sheet's first rows, below any title or export details."""
 
-import re
 from collections import Counter
 from collections.abc import Sequence, Set
 from typing import Final, NamedTuple
 
-from app.tables.columns import plain
+from app.tables.columns import NUMBER, plain
 
 HEADER_SEARCH_ROWS: Final = 100
 _LONGEST_NAME = 200
-_NUMBER = re.compile(r"[-+]?[\d.,]+%?")
 
 
 class Header(NamedTuple):
@@ -27,7 +25,7 @@ def find_header(rows: Sequence[Sequence[str]], known: Set[str]) -> Header | None
         if filled := [name for name in names if name]:
             count = len({plain(name[:_LONGEST_NAME]) for name in filled} & known)
             # One familiar word, alone or among numbers, is a title or a value.
-            if count == 1 and (len(filled) == 1 or any(map(_NUMBER.fullmatch, filled))):
+            if count == 1 and (len(filled) == 1 or any(map(NUMBER.fullmatch, filled))):
                 count = 0
             candidates.append(Header(count, len(filled), at, names))
     if not candidates:

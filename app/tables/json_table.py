@@ -1,7 +1,7 @@
 """JSON objects as rows, with their keys as columns."""
 
 import json
-from collections.abc import Generator, Iterator, Mapping, Sequence
+from collections.abc import Generator, Iterator, Mapping, Sequence, Set
 from itertools import chain
 from operator import attrgetter
 from types import NoneType
@@ -10,12 +10,17 @@ from typing import Any
 import msgspec
 import polars as pl
 
-from app.errors import InvalidInput, shown
+from app.errors import InvalidInput, TooLarge, shown
+from app.tables.columns import plain
 from app.tables.json_records import Records, split_records
 from app.tables.source import Notice
 from app.tables.table import FAULT, LINE, MAX_COLUMNS, Column, Table, check_width, rows_per_chunk
 from app.tables.text import Text
 
+_AS_RECORDS = (
+    "Send an array with an object for each row, or one object a line; "
+    "in pandas, to_json(orient='records')"
+)
 _NOT_JSON = (ValueError, RecursionError, msgspec.MsgspecError)
 
 
@@ -25,7 +30,12 @@ class JsonRows:
     def __init__(self, text: Text) -> None:
         self.text = text
         batches = split_records(text)
-        first = next((batch for batch in batches if batch.texts), Records([], []))
+        try:
+            first = next((batch for batch in batches if batch.texts), Records([], []))
+        except TooLarge as problem:
+            if problem.code != "row_too_long":
+                raise
+            raise TooLarge(problem.code, f"{problem.detail}. {_AS_RECORDS}") from None
         self.batches: Iterator[Records] = chain([first], batches)
         self.keys: dict[str, None] = {}
         for record in first.texts:
@@ -38,10 +48,21 @@ class JsonRows:
             row = parse_object(first.texts[0])
             reason = row if isinstance(row, str) else "is an empty object; give it its fields"
             raise InvalidInput("unreadable_file", f"{text.name}, line {first.lines[0]}: {reason}")
+        self._only_row = parse_object(first.texts[0]) if len(first.texts) == 1 else None
+
+    def refuse_a_table_in_one_object(self, known: Set[str]) -> None:
+        """Such as {"data": [...]}, or what pandas writes by default."""
+        if not isinstance(row := self._only_row, dict):
+            return
+        flat = [key for key, value in row.items() if not isinstance(value, dict | list)]
+        if len(flat) < len(row) and known.isdisjoint(map(plain, flat)):
+            detail = f"{self.text.name} is one JSON object with the table inside it. {_AS_RECORDS}"
+            raise InvalidInput("unsupported_format", detail)
 
 
 class JsonTable(Table):
-    def __init__(self, rows: JsonRows) -> None:
+    def __init__(self, rows: JsonRows, known: Set[str]) -> None:
+        rows.refuse_a_table_in_one_object(known)
         super().__init__(rows.text.name, [key.strip() for key in rows.keys])
         self._rows = rows
         self._keys = list(rows.keys)

@@ -101,6 +101,12 @@ class NumberFormat:
         return number
 
 
+def unmistakable(numbers: pl.Series) -> pl.Series:
+    """Floats as text that reads back the same under either decimal mark: 1.234 is 1.2340."""
+    text = numbers.cast(pl.String).str.strip_suffix(".0")
+    return text.str.replace(f"({_EITHER_POINT})", "${1}0")
+
+
 def _bare(text: pl.Expr) -> pl.Expr:
     """Without padding, look-alike characters and a percent sign."""
     plain = text.str.replace_many(_LOOKALIKES).str.strip_chars()

@@ -29,6 +29,7 @@ from app.tables.table import (
 )
 
 _BATCH_BYTES = 32 * MIB
+_BYTES = (pa.binary(), pa.large_binary(), pa.binary_view())
 
 
 class ParquetTable(Table):
@@ -207,8 +208,27 @@ def _series(array: pa.Array) -> pl.Series:
     if pa.types.is_dictionary(array.type):
         array = array.dictionary_decode()
     kind = array.type
+    if pa.types.is_duration(kind):  # as a bare number it would be in a unit that nobody chose
+        return pl.Series(array.cast(pa.int64())).cast(pl.String) + f" {kind.unit}"
+    if pa.types.is_fixed_size_binary(kind) or kind in _BYTES:
+        return _bytes_as_text(pl.Series(array))
     if pa.types.is_floating(kind):
         array = array.cast(pa.float64())
     elif not pa.types.is_integer(kind) and not pa.types.is_boolean(kind):
         array = array.cast(pa.large_string())
     return pl.Series(array)
+
+
+def _bytes_as_text(cells: pl.Series) -> pl.Series:
+    """Some writers keep text as bytes. What is not text, such as a digest, is given in hex."""
+    try:
+        return cells.cast(pl.String)
+    except pl.exceptions.PolarsError:
+        return pl.Series([None if cell is None else _text_or_hex(cell) for cell in cells])
+
+
+def _text_or_hex(cell: bytes) -> str:
+    try:
+        return cell.decode()
+    except UnicodeDecodeError:
+        return cell.hex()

@@ -118,7 +118,7 @@ class Reader:
         if not _JSON.match(text.start):
             return DelimitedTable(text, self._known, self.options.decimal)
         rows = JsonRows(text)
-        return DsjsonTable(rows) if DsjsonTable.fits(rows) else JsonTable(rows)
+        return DsjsonTable(rows) if DsjsonTable.fits(rows) else JsonTable(rows, self._known)
 
 
 def _unsupported(name: str, kind: str) -> InvalidInput:

@@ -41,7 +41,7 @@ def check_unpacked(name: str, size: int, limits: Limits) -> None:
         raise TooLarge(
             "unpacked_too_large",
             f"{name} unpacks to more than {limits.max_unpacked_bytes:,} bytes; "
-            "send less at a time, or raise max_unpacked_bytes",
+            "send less at a time, or raise PROPENSITY_MAX_UNPACKED_BYTES",
         )
 
 

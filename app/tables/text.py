@@ -67,7 +67,7 @@ class Text:
                 raise InvalidInput(
                     "wrong_encoding",
                     f"{self.name} is cut off, or is not {encoding} text ({error}); "
-                    "save it as UTF-8, or name its encoding with `encoding`",
+                    "save it as UTF-8, or set encoding= to what it is",
                 ) from None
 
 

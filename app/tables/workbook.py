@@ -5,7 +5,7 @@ import zipfile
 import zlib
 from collections.abc import Generator, Iterator, Mapping, Set
 from contextlib import contextmanager
-from typing import IO
+from typing import IO, Literal
 
 import fastexcel
 import polars as pl
@@ -14,6 +14,7 @@ from app.errors import InvalidInput, TooLarge, shown
 from app.limits import MIB, Limits
 from app.tables.columns import listed
 from app.tables.header import HEADER_SEARCH_ROWS, Header, find_header
+from app.tables.numbers import unmistakable
 from app.tables.source import Source
 from app.tables.streams import check_unpacked
 from app.tables.table import LINE, Column, Table, rows_per_chunk, unreadable
@@ -25,6 +26,7 @@ _PLACE = re.compile(rb"""\sr\s*=\s*["']([A-Za-z]*)(\d+)""")
 
 class WorkbookTable(Table):
     spreadsheet = True
+    local_numbers = True  # in cells of text
 
     def __init__(self, source: Source, known: Set[str], sheet: str | None, limits: Limits) -> None:
         with _damage_reported(source.name):
@@ -43,16 +45,16 @@ class WorkbookTable(Table):
         with _damage_reported(self.name):
             texts = self._texts(self._sheet)
             # As text a number is rounded to nine decimals, so numbers are read again as such.
-            floats = self._book.load_sheet(
-                self._sheet, header_row=None, skip_rows=0, dtypes="float"
-            ).to_polars()
+            floats = self._values("float")
+            # Text such as 1.234 is read as a float too, but only a true number as a boolean.
+            booleans = self._values("boolean")
         cells = {}
         for key, (position, numeric) in wanted.items():
-            cells[key] = texts.to_series(position)
+            cells[key] = text = texts.to_series(position)
             if numeric:
-                exact = floats.to_series(position).cast(pl.String)
-                is_word = cells[key].is_in(["true", "false"]) | exact.is_null()
-                cells[key] = cells[key].zip_with(is_word.fill_null(True), exact)
+                is_number = booleans.to_series(position).is_not_null()
+                is_number &= ~text.is_in(["true", "false"]).fill_null(False)
+                cells[key] = unmistakable(floats.to_series(position)).zip_with(is_number, text)
         filled = texts.select(pl.any_horizontal(pl.all().str.strip_chars() != "")).to_series()
         frame = pl.DataFrame(cells).with_columns(pl.int_range(1, texts.height + 1).alias(LINE))
         frame = frame.filter(filled & (frame[LINE] > self._first_row))
@@ -61,6 +63,10 @@ class WorkbookTable(Table):
     def _header(self, sheet: str, known: Set[str]) -> Header | None:
         rows = self._texts(sheet, HEADER_SEARCH_ROWS).fill_null("").rows()
         return find_header(rows, known)
+
+    def _values(self, kind: Literal["float", "boolean"]) -> pl.DataFrame:
+        sheet = self._book.load_sheet(self._sheet, header_row=None, skip_rows=0, dtypes=kind)
+        return sheet.to_polars()
 
     def _texts(self, sheet: str, rows: int | None = None) -> pl.DataFrame:
         loaded = self._book.load_sheet(
@@ -91,7 +97,7 @@ def _choose(name: str, headers: Mapping[str, Header], chosen: str | None) -> str
     fault = "has several tables" if chosen is None else f"has no table on a sheet {shown(chosen)}"
     raise InvalidInput(
         "ambiguous_sheet",
-        f"{name} {fault}; set `sheet` to one of {listed(tables)}",
+        f"{name} {fault}; set sheet= to one of {listed(tables)}",
         {"file": name, "sheets": tables},
     )
 
