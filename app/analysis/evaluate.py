@@ -73,8 +73,9 @@ def evaluate(
             totals.add(frame)
 
         targets.resolve(take, lambda done: report(reading + (1 - reading) * done))
+        log.refuse_bad_rows()
+        targets.check_overlap()
         warnings = log.finish()
-    targets.check_overlap()
     _check_baseline(totals.baseline, list(targets.names))
     declared = options.reward_max or (stored.spec.reward.max if stored else 1.0)
     least = min(stored.spec.reward.default, 0.0) if stored else 0.0
@@ -89,8 +90,7 @@ def evaluate(
         reward_max=rewards.high,
         columns=log.columns,
         targets={
-            name: totals.evaluation(name, rewards, options.level, list(targets.notices(name)))
-            for name in targets.names
+            name: totals.evaluation(name, targets, rewards, options.level) for name in targets.names
         },
         warnings=warnings + [_NO_ROWS] * (not rows) + [_NO_TARGETS] * (not targets.names),
     )
@@ -134,7 +134,7 @@ class _Totals:
                 self._differences[name] += DifferenceSums.of(*gaps[:3])
 
     def evaluation(
-        self, name: str, rewards: Interval, level: float, notices: list[Notice]
+        self, name: str, targets: Targets, rewards: Interval, level: float
     ) -> TargetEvaluation:
         sums = self._targets[name]
         difference = None
@@ -159,7 +159,7 @@ class _Totals:
                     for low, high, rows in weight_histogram(sums)
                 ],
             ),
-            warnings=notices
+            warnings=list(targets.notices(name, has_estimates=sums.estimated_rows > 0))
             + [
                 Notice(code=code, message=message)
                 for code, message in (*self._gaps(sums), *doubts(sums, rewards))

@@ -18,7 +18,7 @@ import polars as pl
 
 from app.analysis.models import LogOptions
 from app.analysis.repeats import RepeatCounter
-from app.errors import InvalidInput
+from app.errors import InvalidInput, shown
 from app.limits import Limits
 from app.tables import columns
 from app.tables.bad_rows import BadRows
@@ -96,13 +96,16 @@ class Log:
             if notice not in self.notices and len(self.notices) < _MOST_NOTICES:
                 self.notices.append(notice)
 
+    def refuse_bad_rows(self) -> None:
+        if self.options.bad_rows == "refuse":
+            self.bad_rows.refuse_any("correct the log, or set bad_rows=skip to go without")
+        if self.skipped == self.rows_read:
+            self.bad_rows.refuse_any("no other row is left to use")
+
     def finish(self) -> list[Notice]:
         """After the last frame: refuse the log, or else say what was done to it."""
+        self.refuse_bad_rows()
         bad = self.bad_rows
-        if self.options.bad_rows == "refuse":
-            bad.refuse_any("correct the log, or set bad_rows=skip to go without")
-        if self.skipped == self.rows_read:
-            bad.refuse_any("no other row is left to use")
         if not self.rows_read and not self.is_own:
             name = self._sources[0].name if len(self._sources) == 1 else "the log"
             raise InvalidInput("empty_file", f"{name} has no rows; send at least one")
@@ -142,6 +145,12 @@ class LogFile:
         else:
             self.want("reward")
         self.want("event_id", required=False)
+        for at in columns.candidates(table, "row_count"):
+            message = (
+                f"The column {shown(table.columns[at])} was not used: each row counts as one "
+                "decision. If a row stands for several, give each a row of its own."
+            )
+            log.note(Notice(code="aggregated_rows", message=message))
 
     def position(self, role: str) -> int | None:
         if isinstance(self.table, DsjsonTable):
@@ -149,17 +158,13 @@ class LogFile:
             return None if name is None else self.table.columns.index(name)
         if role in ("eligibility", "version"):
             return columns.named(self.table, role)
-        return columns.find(self.table, role, self._log.chosen.get(role))
+        return columns.find(self.table, role, self._log.chosen.get(role), settable=role in _CHOSEN)
 
     def want(self, role: str, *, required: bool = True) -> bool:
         """Whether the file has the role's column."""
         if (position := self.position(role)) is None:
             if required:
-                remedy = f"name one `{role}`"
-                if role in _CHOSEN:
-                    remedy += f", or set {role}= to its name"
-                fault = f"has no {role} column; {remedy}"
-                raise columns.column_problem("missing_column", self.table, role, fault)
+                raise columns.missing(self.table, role, settable=role in _CHOSEN)
             return False
         self.add(role, Column(position, role in _NUMERIC), "reward" if role == "cost" else role)
         return True
@@ -228,7 +233,7 @@ class LogFile:
 
 def _propensities(chunk: Chunk) -> pl.Series:
     remedy = "give the probability with which the action was drawn, above 0 and at most 1"
-    numbers = chunk.numbers("propensity", if_empty=f"is empty; {remedy}")
+    numbers = chunk.numbers("propensity", if_empty=f"is empty; {remedy}", remedy=remedy)
     if all_within(numbers, SMALLEST_PROPENSITY, 1):
         return numbers
     outside = (numbers <= 0) | (numbers > 1 + FLOAT32_NOISE)

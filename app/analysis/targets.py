@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from app.analysis.log import Log, LogFile
-from app.analysis.lookup import DirectTerms, hashed, locate
+from app.analysis.lookup import DirectTerms, hashed
 from app.analysis.stored import StoredExperiment
 from app.analysis.stored_targets import ACTION_HASH, ESTIMATE_GROUP, TARGET_GROUP, StoredTargets
 from app.analysis.uploads import Upload, target_columns
@@ -21,6 +21,7 @@ from app.tables.streams import Progress
 from app.tables.table import Column
 
 _MOST_SPECS = 1_000
+_NO_TARGET = "give a probability from 0 to 1, or rename the column if it is not a target's"
 
 
 class Targets:
@@ -45,8 +46,6 @@ class Targets:
         self._is_loaded = False
         self._logged: set[str] = set()
         self._spec_digests: defaultdict[str, set[str]] = defaultdict(set)
-        self._table_has_a_logged_action = False
-        self._example_actions: list[str] = []
 
     def resolve(self, take: Callable[[pl.DataFrame], None], progress: Progress) -> None:
         """Hand every good row to `take`, in any order. `progress` is of the stored lookups."""
@@ -69,16 +68,19 @@ class Targets:
             self._log.note(*self._from_store.notices())
 
     def check_overlap(self) -> None:
-        if self._table and self._example_actions and not self._table_has_a_logged_action:
-            raise InvalidInput(
-                "no_overlap",
-                f"{self._table.name} has none of the log's actions. It has "
-                f"{columns.listed(self._table.example_actions())} where the log has "
-                f"{columns.listed(self._example_actions)}; spell the ids alike (they are text, "
-                "so 7, 7.0 and 007 differ), or set action= to another column",
-            )
+        """Refuses a table that has none of the log's actions, and notes any that look misspelt."""
+        for upload in filter(None, (self._table, self._estimates)):
+            if detail := upload.match.no_overlap():
+                raise InvalidInput("no_overlap", detail)
+            self._log.note(*upload.match.notices())
 
-    def notices(self, name: str) -> Iterator[Notice]:
+    def notices(self, name: str, *, has_estimates: bool) -> Iterator[Notice]:
+        if self._estimates and name not in self._logged and not has_estimates:
+            yield Notice(
+                code="estimates_unused",
+                message=f"{self._estimates.name} has none of the log's contexts, so there is no "
+                "DR estimate. Spell the ids alike, or add rows for the context `*`.",
+            )
         if self._estimates and name in self._logged:
             yield Notice(
                 code="estimates_unused",
@@ -135,7 +137,7 @@ class Targets:
             )
         for chunk, cells in file.chunks():
             if self._reward_max is not None:
-                reason = f"is above reward_max, {self._reward_max:g}; correct it, or raise that"
+                reason = f"is above {self._reward_max:g}; correct it, or set reward_max= higher"
                 key = "cost" if "cost" in file.wanted else "reward"
                 chunk.reject(cells["reward"] > self._reward_max, key, reason)
             for name in logged:
@@ -179,7 +181,7 @@ class Targets:
         self, file: LogFile, chunk: Chunk, cells: dict[str, pl.Series], name: str
     ) -> dict[str, pl.Series]:
         target, direct, uncovered = f"target:{name}", f"direct:{name}", f"uncovered:{name}"
-        found = {target: chunk.probabilities(target, optional=file.is_own)}
+        found = {target: chunk.probabilities(target, optional=file.is_own, remedy=_NO_TARGET)}
         if direct in file.wanted:
             found[direct] = chunk.numbers(direct, if_empty=None, may_be_missing=True)
             found[f"estimate:{name}"] = cells["estimate"]
@@ -194,6 +196,8 @@ class Targets:
     def _look_up(self, chunk: Chunk, actions: pl.Series) -> dict[str, pl.Series]:
         hashes = hashed([actions], len(actions))
         found = {ACTION_HASH: pl.Series(hashes)}
+        for upload in filter(None, (self._table, self._estimates)):
+            upload.match.add(actions, hashes)
         if self._estimates:
             estimate_groups = self._estimates.groups(chunk)
             found[ESTIMATE_GROUP] = pl.Series(estimate_groups)
@@ -204,9 +208,6 @@ class Targets:
         places = lookup.cells(groups, hashes)
         for name, probabilities in lookup.values.items():
             found[f"target:{name}"] = pl.Series(np.where(places < 0, 0.0, probabilities[places]))
-        if not self._table_has_a_logged_action:
-            self._table_has_a_logged_action = bool((locate(lookup.actions, hashes) >= 0).any())
-            self._example_actions = actions.drop_nulls().unique().sort().head(3).to_list()
         if self._direct:
             estimates = pl.Series(self._direct.estimates(estimate_groups, hashes))
             for name, direct in self._direct.direct(groups, estimate_groups).items():

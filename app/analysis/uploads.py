@@ -1,6 +1,6 @@
 """The tables that come beside a log: a target's probabilities, and reward estimates."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Final
 
@@ -9,6 +9,7 @@ import polars as pl
 
 from app.analysis.log import Log, LogFile
 from app.analysis.lookup import Lookup, hashed, locate
+from app.analysis.spelling import ActionMatch
 from app.design.context import FALLBACK_CONTEXT, Indices
 from app.errors import InvalidInput, shown
 from app.tables import columns
@@ -20,6 +21,8 @@ from app.tables.table import LINE, Column, Table
 DEFAULT_TARGET: Final = "target"
 MAX_TARGETS: Final = 256
 SUM_TOLERANCE: Final = 1e-3
+# A table may share such a column with the log, but is never keyed by it.
+_MEASURES = ("estimate", "propensity", "reward")
 
 
 def target_columns(table: Table) -> dict[str, int]:
@@ -50,7 +53,7 @@ class Upload:
         self._kind, self._source, self._log = kind, source, log
         with log.reader.open(source) as table:
             self._layout = self._find_layout(table, file)
-            self.lookup = self._load(table)
+            self.lookup, self.match = self._load(table)
         log.note(*table.notices)
         self._refuse_repeats(file)
         if kind == "target":
@@ -86,9 +89,6 @@ class Upload:
             chunk.reject(pl.Series(groups < 0), keys[0], reason)
         return groups
 
-    def example_actions(self) -> list[str]:
-        return self._reread(lambda frame: frame.head(3))["action"].unique().sort().to_list()
-
     def _find_layout(self, table: Table, file: LogFile) -> _Layout:
         if self._kind == "estimates":
             values = {"estimate": columns.require(table, "estimate")}
@@ -99,10 +99,12 @@ class Upload:
         action = self._role(table, "action")
         if action is None:
             action = columns.require(table, "action")
+        taken = {action, *values.values()}
+        taken.update(at for role in _MEASURES for at in columns.candidates(table, role))
         keys = {
             name: at
             for at, name in enumerate(table.columns)
-            if at != action and at not in values.values() and not columns.is_index(name)
+            if at not in taken and not columns.is_index(name)
         }
         position = self._role(table, "context", among=keys)
         context = None if position is None else table.columns[position]
@@ -147,11 +149,15 @@ class Upload:
                 )
             yield chunk.kept(cells).drop_nulls()
 
-    def _load(self, table: Table) -> Lookup:
+    def _load(self, table: Table) -> tuple[Lookup, ActionMatch]:
         bad_rows = BadRows([self.name])
         parts = []
+        actions = pl.Series(dtype=pl.String)
         for frame in self._rows(table, bad_rows):
             keys = [frame[f"key {at}"] for at in range(len(self._layout.keys))]
+            actions.append(frame["action"].unique())
+            if actions.n_chunks() > 16:
+                actions = actions.unique().rechunk()
             parts.append(
                 frame.select(LINE, *(f"value:{name}" for name in self._layout.values)).with_columns(
                     group=hashed(keys, frame.height), action=hashed([frame["action"]], frame.height)
@@ -163,19 +169,21 @@ class Upload:
         whole = pl.concat(parts)
         self._lines = whole[LINE]
         values = {name: whole[f"value:{name}"].to_numpy() for name in self._layout.values}
-        return Lookup(whole["group"].to_numpy(), whole["action"].to_numpy(), values)
+        lookup = Lookup(whole["group"].to_numpy(), whole["action"].to_numpy(), values)
+        return lookup, ActionMatch(self.name, actions.unique())
 
-    def _reread(self, select: Callable[[pl.DataFrame], pl.DataFrame]) -> pl.DataFrame:
-        """The first rows that `select` finds. Ids are not kept, so a message must fetch them."""
+    def _reread(self, line: int) -> dict[str, object]:
+        """Keys are kept only as hashes, so a message must fetch them."""
         with self._log.reader.open(self._source) as table:
-            found = map(select, self._rows(table, BadRows([self.name])))
-            return next(frame for frame in found if frame.height)
+            frames = self._rows(table, BadRows([self.name]))
+            found = (frame.filter(pl.col(LINE) >= line) for frame in frames)
+            return next(frame for frame in found if frame.height).row(0, named=True)
 
     def _line(self, cell: int) -> int:
         return int(self._lines[int(self.lookup.order[cell])])
 
     def _keys_at(self, line: int, *, with_action: bool) -> str:
-        row = self._reread(lambda frame: frame.filter(pl.col(LINE) >= line)).row(0, named=True)
+        row = self._reread(line)
         keys = [f"{name} {shown(row[f'key {at}'])}" for at, name in enumerate(self._layout.keys)]
         return ", ".join(keys + [f"action {shown(row['action'])}"] * with_action)
 

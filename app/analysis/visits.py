@@ -15,8 +15,10 @@ from typing import Final, NamedTuple
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from app.analysis.log import Log
+from app.analysis.spelling import tidy
 from app.analysis.stored import StoredContext, StoredExperiment
 from app.design.context import FALLBACK_CONTEXT, Indices
 from app.design.eligibility import ALL, INLINE, UNRECORDED, Eligibility
@@ -68,6 +70,9 @@ class Batch:
             at = bisect_left(ids, stored.id)
             unstored[at] = False
             yield from self._visits_to(stored, order[starts[at] : starts[at + 1]])
+        for stored, at in self._respelled(ids, unstored):
+            unstored[at] = False
+            yield from self._visits_to(stored, order[starts[at] : starts[at + 1]])
         if len(rest := np.flatnonzero(unstored[codes])):
             if fallback := next(self._stored.contexts([FALLBACK_CONTEXT]), None):
                 yield from self._visits_to(fallback, rest)
@@ -78,6 +83,20 @@ class Batch:
     def reject(self, rows: Indices, role: str, reason: str) -> None:
         """Make bad rows of some, for the cell of the role `context` or `eligibility`."""
         self._rejected[role, reason].append(rows)
+
+    def _respelled(
+        self, ids: list[str], unstored: NDArray[np.bool_]
+    ) -> Iterator[tuple[StoredContext, int]]:
+        """The unstored ids that are stored once tidied. The service's own logs are exact."""
+        if self._log.is_own:
+            return
+        places = defaultdict(list)
+        for at in np.flatnonzero(unstored).tolist():
+            if (tidied := tidy(ids[at])) != ids[at]:
+                places[tidied].append(at)
+        for stored in self._stored.contexts(list(places)):
+            for at in places[stored.id]:
+                yield stored, at
 
     def _visits_to(self, stored: StoredContext, context_rows: Indices) -> Iterator[Visit]:
         actions = stored.context.actions
@@ -93,6 +112,9 @@ class Batch:
                     self.reject(rows, "eligibility", reason)
                     continue
             positions = _positions(actions, [self._actions[row] for row in rows.tolist()])
+            if not self._log.is_own and (absent := positions < 0).any():
+                tidied = [tidy(self._actions[row]) for row in rows[absent].tolist()]
+                positions[absent] = _positions(actions, tidied)
             if eligible is not None:
                 among = np.minimum(eligible.searchsorted(positions), len(eligible) - 1)
                 positions = np.where(eligible[among] == positions, among, -1)

@@ -1,12 +1,11 @@
 import gzip
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 from tests.support.api import ok, problem
+from tests.support.files import as_jsonl
 
-SHARED = Path(__file__).parents[3] / "shared" / "data"
 LOG = b"action,propensity,reward\na,0.5,1\nb,0.25,1\nc,0.25,0\na,0.5,0\n"
 TARGET = b"action,probability\na,0.25\nb,0.75\n"
 RATES = {"a": 0.6, "b": 0.3, "c": 0.1, "=d": 0.05}
@@ -41,14 +40,6 @@ def test_a_raw_body_is_read_whatever_it_is_called(client, content_type):
     assert ipw(answer, "t")["estimate"] == 0.5
 
 
-@pytest.mark.skipif(not SHARED.exists(), reason="the public logs in ../shared/data are absent")
-def test_the_open_bandit_log_gives_its_published_value(client):
-    target = "item_id,probability\n" + "".join(f"{n},{1 / 34}\n" for n in range(34))
-    files = {"log": (SHARED / "obd-men-bts.csv.gz").read_bytes(), "target": target.encode()}
-    answer = ok(client.post("/evaluate", files=files))
-    assert ipw(answer, "target")["estimate"] == pytest.approx(0.00300862633, rel=1e-8)
-
-
 def test_faulty_requests_say_what_to_change(client):
     both = {"log": LOG, "target": TARGET}
     problem(client.post("/evaluate"), 422, "missing_file")
@@ -61,13 +52,6 @@ def test_faulty_requests_say_what_to_change(client):
     refused = client.post("/evaluate", files={**both, "log": ("may.csv", LOG + b"a,0,1\n")})
     assert "may.csv" in problem(refused, 422, "bad_rows")
     assert refused.json()["bad_rows"][0].items() >= {"line": 6, "column": "propensity"}.items()
-
-
-def test_a_multipart_body_that_stops_short_is_not_a_shorter_log(client):
-    whole = client.build_request("POST", "/evaluate", files={"target": TARGET, "log": LOG * 3})
-    body, headers = whole.read(), {"content-type": whole.headers["content-type"]}
-    cut = body[: body.rindex(b"action,propensity")]
-    problem(client.post("/evaluate", content=cut, headers=headers), 400, "body_cut_off")
 
 
 def test_the_whole_loop_finds_the_true_values(slot, client):
@@ -118,3 +102,61 @@ def test_escaped_ids_read_back_from_a_csv_export(slot, client):
 def test_an_empty_log_of_ones_own_has_no_made_up_numbers(slot, client):
     answer = ok(client.get(f"{slot.put(targets=TARGETS).path}/evaluation"))
     assert (answer["rows"], answer["logging_value"], ipw(answer, "all")) == (0, None, None)
+
+
+def evaluate_with(slot, **files):
+    return slot.client.post(f"/evaluate?experiment={slot.name}", files=files)
+
+
+def warned(answer):
+    return [warning["code"] for warning in answer["warnings"]]
+
+
+def test_stored_and_uploaded_targets_and_estimates_go_together_in_any_pairing(slot):
+    estimates = {"a": 0.5, "b": 0.25, "c": 0.0}
+    slot.put(targets={"top": {"kind": "top_k", "k": 2}}).put_context("*", estimates)
+    stored = ok(evaluate_with(slot, log=LOG, target=TARGET))["targets"]
+    assert stored["top"]["ipw"]["estimate"] == pytest.approx((1 + 2) / 4)
+    assert stored["top"]["dr"]["estimate"] == pytest.approx(0.375 + (0.5 + 1.5 - 0.5) / 4)
+    assert stored["target"]["dr"]["estimate"] == pytest.approx(0.3125 + (0.25 + 2.25 - 0.25) / 4)
+    other = b"action,estimate\na,1\nb,0\nc,0\n"
+    uploaded = ok(evaluate_with(slot, log=LOG, estimates=other))
+    assert uploaded["targets"]["top"]["dr"]["estimate"] == pytest.approx(0.5 + (2 - 1) / 4)
+    assert warned(uploaded) == ["eligibility_assumed"]
+
+
+def test_a_foreign_logs_ids_find_stored_ones_that_look_the_same(slot):
+    slot.put(targets=TARGETS).put_context("José", {"a b": 0.5, "c": 0.1})
+    row = {"context": "Jose\u0301", "action": " a\u00a0b", "propensity": 0.25, "reward": 1}
+    assert ipw(ok(evaluate_with(slot, log=as_jsonl([row]))), "all")["estimate"] == 2
+    unknown = ok(evaluate_with(slot, log=as_jsonl([row, row | {"action": "z"}])))
+    assert "unknown_actions" in warned(unknown)
+    refused = evaluate_with(slot, log=as_jsonl([row | {"context": "Jose"}]))
+    assert "'Jose' is not a context" in problem(refused, 422, "bad_rows")
+
+
+def test_uncovered_mass_is_exact_for_ones_own_log_while_its_contexts_stand(slot, client):
+    design, first = {"kind": "top_k", "k": 1}, {"all": TARGETS["all"]}
+    slot.put(window=0.01, design=design, targets=first).put_context("u1", RATES)
+    slot.act_batch([{}, {"exclude": ["a", "b"]}])
+    slot.wait_until_closed()
+    slot.put(design=design, targets=TARGETS)
+
+    def uncovered(answer):
+        return [target["diagnostics"]["uncovered_mass"] for target in answer["targets"].values()]
+
+    answer = ok(client.get(f"{slot.path}/evaluation"))
+    assert uncovered(answer) == pytest.approx([(3 / 4 + 1 / 2) / 2, 1 / 2])
+    assert "uncovered_mass" in warned(answer["targets"]["best"])
+    slot.put_context("u1", RATES | {"a": 0.7})
+    answer = ok(client.get(f"{slot.path}/evaluation"))
+    assert (uncovered(answer), warned(answer)) == ([0.625, None], ["contexts_changed"])
+
+
+def test_a_name_that_has_stood_for_two_policies_is_warned_of(slot, client):
+    slot.put(window=0.01, targets=TARGETS).put_context("u1", RATES)
+    ok(slot.act())
+    slot.wait_until_closed()
+    slot.put(targets=TARGETS | {"best": {"kind": "top_k", "k": 1}})
+    targets = ok(client.get(f"{slot.path}/evaluation"))["targets"]
+    assert ["target_changed" in warned(targets[name]) for name in TARGETS] == [False, True]

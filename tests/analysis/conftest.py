@@ -1,0 +1,1 @@
+from tests.support.files import analyst  # noqa: F401 - a fixture
