@@ -1,8 +1,10 @@
 """`propensity evaluate`: the service's evaluation on local files, with no server."""
 
 import glob
+import re
 import sys
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Annotated, Any, Literal
@@ -11,12 +13,15 @@ import typer
 from pydantic import ValidationError
 
 from app.analysis.models import Estimate, Evaluation, EvaluationOptions
-from app.errors import InvalidInput, NotFound, shown
-from app.limits import Limits
+from app.errors import InvalidInput, NotFound, Problem, shown
+from app.settings import load_settings
 from app.tables.source import Source
 
 if TYPE_CHECKING:
     from rich.console import Console
+
+
+_REMEDY = re.compile(rf"\b(set|or) ({'|'.join(EvaluationOptions.model_fields)})=(\w*)")
 
 
 def _option(field: str, panel: str) -> Any:
@@ -91,6 +96,7 @@ def evaluate(
         raise typer.BadParameter(f"{html} exists and is no .html file", param_hint="--html")
     stderr = Console(stderr=True)
     with (
+        _remedies_as_flags(),
         TemporaryDirectory(prefix="propensity-") as folder,
         Progress(console=stderr, transient=True, disable=not stderr.is_terminal) as bar,
     ):
@@ -103,7 +109,7 @@ def evaluate(
             target=None if target is None else _source(target, scratch),
             estimates=None if estimates is None else _source(estimates, scratch),
             scratch=scratch,
-            limits=Limits(),
+            limits=load_settings(),
             progress=lambda done: bar.update(task, completed=done),
         )
     if as_json:
@@ -112,6 +118,19 @@ def evaluate(
         print_table(evaluation, Console(markup=False, highlight=False, emoji=False))
     if html is not None:
         _write_report(html, evaluation, [log.name for log in logs])
+
+
+def _with_flags(message: str) -> str:
+    """Messages spell an option as the query does: `set bad_rows=skip` is `--bad-rows skip` here."""
+    return _REMEDY.sub(lambda m: f"{m[1]} --{m[2].replace('_', '-')} {m[3]}".rstrip(), message)
+
+
+@contextmanager
+def _remedies_as_flags() -> Iterator[None]:
+    try:
+        yield
+    except Problem as problem:
+        raise type(problem)(problem.code, _with_flags(problem.detail), problem.extra) from None
 
 
 def _write_report(path: Path, evaluation: Evaluation, logs: Sequence[str]) -> None:
@@ -152,9 +171,8 @@ def _parquet_files(folder: Path) -> list[str]:
     files = [
         str(path)
         for path in sorted(folder.rglob("*"))
-        if path.suffix.lower() == ".parquet"
-        and path.is_file()
-        and not any(part.startswith(("_", ".")) for part in path.relative_to(folder).parts)
+        if not any(part.startswith(("_", ".")) for part in path.relative_to(folder).parts)
+        and _is_parquet(path)
     ]
     if not files:
         raise NotFound(
@@ -163,6 +181,19 @@ def _parquet_files(folder: Path) -> list[str]:
             "name other files one by one, or by a pattern such as 'logs/*.csv'",
         )
     return files
+
+
+def _is_parquet(path: Path) -> bool:
+    if not path.is_file() or path.suffix.lower() not in (".parquet", ".parq", ".pq", ""):
+        return False
+    if path.suffix:
+        return True
+    # Hive and Athena give their files no suffix.
+    try:
+        with path.open("rb") as file:
+            return file.read(4) == b"PAR1"
+    except OSError:
+        return True  # so that it is reported, not left out
 
 
 def _source(name: str, scratch: Path) -> Source:
@@ -226,7 +257,7 @@ def print_table(evaluation: Evaluation, console: "Console") -> None:
     ]
     for subject, notice in warnings:
         console.line()
-        say(f"Warning for {subject}: {notice.message}", "yellow")
+        say(f"Warning for {subject}: {_with_flags(notice.message)}", "yellow")
 
 
 def _estimate_rows(estimates: dict[str, Estimate | None]) -> Iterator[tuple[str, ...]]:
