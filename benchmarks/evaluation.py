@@ -2,11 +2,14 @@
 
 import argparse
 import csv
+import json
 import math
 import statistics
 import tempfile
 import time
+from contextlib import closing
 from functools import partial
+from http.client import HTTPConnection
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +21,6 @@ ROWS = 10_000_000
 ACTIONS = 1_000
 USERS = 100_000
 ROWS_PER_WRITE = 500_000
-BYTES_PER_SEND = 1 << 20
 PARTS = ("polars", "vw", "memory")
 
 
@@ -44,14 +46,15 @@ def write_log(path: Path, rows: int = ROWS) -> None:
 
 def over_http(client, path):
     """Each contender gives its IPW estimate, so that they can be seen to do the same work."""
-    with path.open("rb") as file:
-        response = client.post(
-            "/evaluate",
-            content=iter(partial(file.read, BYTES_PER_SEND), b""),
-            headers={"content-length": str(path.stat().st_size)},
-            timeout=600,
-        )
-    return response.raise_for_status().json()["targets"]["candidate"]["ipw"]["estimate"]
+    # The client shares the service's cores, so the kernel sends the file, with no copy in Python.
+    address = client.base_url
+    with closing(HTTPConnection(address.host, address.port)) as http, path.open("rb") as file:
+        http.request("POST", "/evaluate", headers={"content-length": str(path.stat().st_size)})
+        http.sock.sendfile(file)
+        answer = json.load(http.getresponse())
+    if "targets" not in answer:
+        raise RuntimeError(f"the log was refused: {answer}")
+    return answer["targets"]["candidate"]["ipw"]["estimate"]
 
 
 def bare_polars(path):

@@ -15,7 +15,7 @@ from app.api.common import Workspace, body_chunks
 from app.errors import BadRequest, InvalidInput, shown
 from app.tables.source import Source
 
-BYTES_PER_WRITE = 1 << 20
+BYTES_PER_WRITE = 2 << 20
 MAX_FILES = 1000
 
 Files = dict[str, list[Source]]
@@ -63,12 +63,20 @@ async def _pump(workspace: Workspace, write: Callable[[bytes], object]) -> None:
         for piece in pieces:
             write(piece)
 
-    async for chunk in body_chunks(workspace.request, limit):
-        held.append(chunk)
-        size += len(chunk)
-        if size >= BYTES_PER_WRITE:
-            await asyncio.to_thread(write_all, held)
-            held, size = [], 0
+    # One batch is written while the next is received.
+    loop = asyncio.get_running_loop()
+    writing: asyncio.Future[None] = loop.create_future()
+    writing.set_result(None)
+    try:
+        async for chunk in body_chunks(workspace.request, limit):
+            held.append(chunk)
+            size += len(chunk)
+            if size >= BYTES_PER_WRITE:
+                await asyncio.shield(writing)
+                writing = loop.run_in_executor(None, write_all, held)
+                held, size = [], 0
+    finally:
+        await asyncio.shield(writing)  # or it could outlive its file
     await asyncio.to_thread(write_all, held)
 
 
