@@ -43,7 +43,8 @@ def evaluate_log(
             limits=settings,
         )
     if as_html:
-        return render(evaluation, [log.name for log in logs])
+        tables = [table.name for table in (inputs.target, inputs.estimates) if table]
+        return render(evaluation, [log.name for log in logs], tables)
     return evaluation.model_dump_json()
 
 
@@ -91,4 +92,7 @@ def _sources(settings: Settings, log: Log, scratch: Path) -> Sequence[Source]:
     if not isinstance(log, OwnLog):
         return log
     name = f"the log of {log.experiment.name}"
+    for word, time in (("from", log.since), ("until", log.until)):
+        if time is not None:
+            name += f" {word} {time.isoformat(' ')}"
     return [Source(path, name) for path in log.files(settings, scratch)]

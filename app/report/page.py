@@ -14,10 +14,9 @@ from app.report.style import POLICY, STYLE
 NAMES_SHOWN = 3
 
 
-def render(evaluation: Evaluation, names: Sequence[str]) -> str:
-    """`names` are those of the logs that were evaluated."""
-    # A file's name need not be valid Unicode, but the report must be.
-    names = [name.encode(errors="replace").decode() for name in dict.fromkeys(names)]
+def render(evaluation: Evaluation, names: Sequence[str], tables: Sequence[str] = ()) -> str:
+    """`names` are those of the logs, and `tables` those of the files that came with them."""
+    names = list(dict.fromkeys(names))
     title = f"Evaluation of {', '.join(names[:NAMES_SHOWN]) or 'a log'}"
     if len(names) > NAMES_SHOWN:
         title += f" and {len(names) - NAMES_SHOWN:,} more"
@@ -32,6 +31,8 @@ def render(evaluation: Evaluation, names: Sequence[str]) -> str:
         element("style", Markup(STYLE)),
     )
     made = f"Made by Propensity {__version__} on {datetime.now(UTC):%Y-%m-%d at %H:%M} UTC."
+    if tables:
+        made = f"With {' and '.join(tables)}. {made}"
     parts = (sections.values, sections.differences, sections.warnings, sections.weights)
     main = element(
         "main.page.stack",
@@ -41,7 +42,9 @@ def render(evaluation: Evaluation, names: Sequence[str]) -> str:
         [part(evaluation) for part in parts] if evaluation.rows and evaluation.targets else None,
         _method(evaluation) if evaluation.rows else None,
     )
-    return f"<!doctype html>\n{element('html', head, element('body', main), lang='en')}\n"
+    page = element("html", head, element("body", main), lang="en")
+    # A file's name need not be valid Unicode, but the report must be.
+    return f"<!doctype html>\n{page}\n".encode(errors="replace").decode()
 
 
 def _figures(evaluation: Evaluation) -> Markup:

@@ -97,7 +97,7 @@ def _interval(found: Estimate, scale: Scale, tone: str) -> Markup:
         f"g.mark.{tone}",
         element("line", x1=left, x2=right, y1="50%", y2="50%"),
         map(end, found.interval),
-        element("circle", cx=_pc(scale.at(found.estimate)), cy="50%", r=6),
+        element("circle", cx=_pc(scale.at(found.estimate)), cy="50%", r=4.5),
     )
 
 

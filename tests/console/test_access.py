@@ -23,6 +23,7 @@ LONG = "w" * 64
 
 
 def test_a_log_is_evaluated_by_keyboard_alone(page):
+    page.on("filechooser", lambda _: None)  # early: Playwright takes a moment to start listening
     page.goto("/")
     page.keyboard.press("Tab")
     expect(page.get_by_role("button", name="Skip to the content")).to_be_focused()
@@ -31,7 +32,6 @@ def test_a_log_is_evaluated_by_keyboard_alone(page):
     expect(picker(page, "Log")).to_be_focused()
     expect(page.locator(".drop").first).to_have_css("outline-style", "solid")
     with page.expect_file_chooser() as chooser:
-        page.wait_for_timeout(100)  # Playwright turns its interception on in the background
         page.keyboard.press("Space")
     chooser.value.set_files(file(LOG))
     tab_to(page, page.get_by_role("button", name="Evaluate"))

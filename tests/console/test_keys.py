@@ -10,6 +10,7 @@ SERVE, ANALYST = "serve-0123456789abcdef", "analyst-0123456789abcdef"
 @pytest.fixture(scope="module")
 def service(tmp_path_factory):
     settings = {"serve_keys": SERVE, "analyst_keys": ANALYST, "deadline_ms": 10_000}
+    settings["max_upload_bytes"] = 8_000_000
     with ServiceProcess(tmp_path_factory.mktemp("locked"), **settings) as running:
         yield running
 
@@ -51,6 +52,14 @@ def test_a_refused_upload_goes_again_with_the_key_and_so_does_a_download(page):
     give(page, ANALYST, "locked")
     expect(figure(page, "Rows used")).to_have_text("400,000")
     assert "400,000" in download(page, "Download the report").path().read_text()
+
+
+def test_an_upload_past_the_limit_says_so(page, refusals):
+    refusals.add(413)
+    page.goto("/")
+    give(page, ANALYST, "locked")
+    evaluate(page, file(HEADER + ROWS * 3000))
+    expect(page.get_by_role("alert")).to_contain_text("MAX_UPLOAD_BYTES")
 
 
 def test_giving_no_key_leaves_a_way_back(page):

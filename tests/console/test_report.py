@@ -63,7 +63,8 @@ def test_the_report_says_and_draws_what_the_console_does(page, open_report):
     press(page, "Try a sample")
     in_console = content()
     open_report()
-    assert content() == in_console
+    for in_report, expected in zip(content(), in_console, strict=True):
+        assert in_report == expected
 
 
 def test_both_write_numbers_alike(page):

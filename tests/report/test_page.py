@@ -48,6 +48,20 @@ def test_the_route_gives_one_file_that_refers_to_no_other(client):
     assert not re.search(r"url\(|@import|https?:", response.text)
 
 
+def test_a_report_names_what_it_was_made_from(client, slot):
+    files = {
+        "log": ("may.csv", "action,propensity,reward\na,0.5,1\n"),
+        "target": ("new.csv", "action,probability\na,1\n"),
+    }
+    assert "With new.csv." in client.post("/evaluate?format=html", files=files).text
+
+    slot.put(window=0.01).put_context("u1", {"a": 0.5})
+    slot.act()
+    slot.wait_until_closed()
+    html = client.get(f"{slot.path}/evaluation?format=html&since=2020-05-01").text
+    assert f"Evaluation of the log of {slot.name} from 2020-05-01" in html
+
+
 @pytest.mark.parametrize("path", ["/", "/docs", "/static/icon.svg", "report"])
 def test_pages_come_with_a_policy_that_names_no_other_host(client, slot, path):
     response = client.get(f"{slot.put().path}/evaluation?format=html" if path == "report" else path)

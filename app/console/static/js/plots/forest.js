@@ -45,5 +45,5 @@ function mark({ estimate, interval: [low, high] }, scale, tone) {
     svg("line", { x1: x(low), x2: x(high), y1: "50%", y2: "50%" }),
     end(low),
     end(high),
-    svg("circle", { cx: x(estimate), cy: "50%", r: 6 }));
+    svg("circle", { cx: x(estimate), cy: "50%", r: 4.5 }));
 }

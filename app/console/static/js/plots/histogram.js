@@ -18,7 +18,7 @@ export function histogram(bins, rows, scale, tone) {
   const top = ceiling(largest(filled.map((bin) => bin.rows / rows)));
   const bar = (bin) => {
     const [left, right] = [scale.at(bin.high / 2), scale.at(bin.high)];
-    const height = Math.max(LEAST_HEIGHT, (100 * bin.rows) / rows / top);
+    const height = Math.max(LEAST_HEIGHT, (100 * (bin.rows / rows)) / top);
     return svg("rect", { x: pc(left), width: pc(right - left), y: pc(100 - height), height: pc(height) });
   };
   return canvas("histogram",
