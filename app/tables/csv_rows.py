@@ -35,13 +35,13 @@ class CsvRows:
         done = start = 0
         for cells in reader:
             joined, end = "".join(cells), stream.tell()
-            if "\n" in joined and not self._quotes_close(text[start:end], padded):
+            if "\n" in joined and not self._is_by_the_book(text[start:end], padded):
                 raise InvalidInput(
                     "unreadable_file",
                     f"{self.name}, line {first_line + done:,}: a quote is not closed; "
                     "close it, or send the file again if it was cut off",
                 )
-            if len(cells) > width and '\\"' in text[start:end]:
+            if len(cells) > width and not self._is_by_the_book(text[start:end], padded):
                 cells = self._as_spark_writes(text[start:end]) or cells
             if joined.strip():
                 count = len(cells)
@@ -58,11 +58,13 @@ class CsvRows:
 
     def _as_spark_writes(self, record: str) -> list[str] | None:
         """The cells, if they fit the header once a backslash is taken to escape a quote."""
+        if '\\"' not in record:
+            return None
         cells = next(csv.reader(lines_of(record), delimiter=self.separator, escapechar="\\"))
         return cells if len(cells) == len(self.columns) else None
 
-    def _quotes_close(self, record: str, padded: bool) -> bool:
-        """Whether a record of several lines is meant so, and not the work of a stray quote."""
+    def _is_by_the_book(self, record: str, padded: bool) -> bool:
+        """Whether a record's quotes all close where their cells end."""
         lines = lines_of(record.rstrip())
         try:
             list(csv.reader(lines, delimiter=self.separator, skipinitialspace=padded, strict=True))

@@ -11,6 +11,7 @@ from collections.abc import Callable, Generator, Iterator, Mapping, Set
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -30,6 +31,11 @@ _LAST = "last cell"
 _QUOTE, _NEWLINE, _RETURN = b'"\n\r'
 
 Bytes = NDArray[np.uint8]
+
+
+class _Parsed(NamedTuple):
+    frame: pl.DataFrame
+    starts: NDArray[np.intp]  # each row's first line, from 0, and then the number of lines
 
 
 class DelimitedTable(Table):
@@ -90,12 +96,12 @@ class DelimitedTable(Table):
         blocks = line_blocks(self.name, pieces, prefix=self._prefix, whole=self._whole)
         exact = CsvRows(self.name, self._separator, self.columns)
         line = self._header_lines + 1
-        for block, frame in _ahead(lambda block: self._parse(block, wanted), blocks):
-            if frame is None:
+        for block, parsed in _ahead(lambda block: self._parse(block, wanted), blocks):
+            if parsed is None:
                 line += yield from exact.read(block[len(self._prefix) :].decode(), line, wanted)
             else:
-                yield frame.hstack([pl.Series(LINE, np.arange(line, line + frame.height))])
-                line += frame.height
+                yield parsed.frame.hstack([pl.Series(LINE, line + parsed.starts[:-1])])
+                line += int(parsed.starts[-1])
 
     def _whole(self, block: bytes) -> int:
         """The block's length without a last record that is still inside quotes."""
@@ -104,8 +110,8 @@ class DelimitedTable(Table):
         match = self._records.match(block)
         return match.end() if match else 0
 
-    def _parse(self, block: bytes, wanted: Mapping[str, Column]) -> pl.DataFrame | None:
-        """A row for each line, or None if the block is irregular."""
+    def _parse(self, block: bytes, wanted: Mapping[str, Column]) -> _Parsed | None:
+        """None if the block is irregular."""
         bare = self._unquoted(block)
         if bare is None:
             return None
@@ -120,11 +126,16 @@ class DelimitedTable(Table):
             # The cells add up, so a long row needs a short one, whose last cell is then null.
             if frame.drop_in_place(_LAST).has_nulls() and not self._rows_are_even(bare):
                 return None
-            return frame if frame.height == rows - 1 and not _may_have_blank_rows(frame) else None
+            if frame.height != rows - 1 or _may_have_blank_rows(frame):
+                return None
+            if _QUOTE not in block:
+                return _Parsed(frame, np.arange(rows))
+            line_ends = bare[np.frombuffer(block, np.uint8) == _NEWLINE]
+            return _Parsed(frame, np.flatnonzero(line_ends))
         return None
 
     def _unquoted(self, block: bytes) -> Bytes | None:
-        """The block with its quoted text blanked, unless a quote is odd or holds a line end."""
+        """The block with its quoted text blanked, unless a quote stands where none should."""
         data = np.frombuffer(block, np.uint8)
         if _QUOTE not in block:
             return data
@@ -134,7 +145,7 @@ class DelimitedTable(Table):
         borders = np.zeros(256, np.bool_)
         borders[[ord(self._separator), _QUOTE, _NEWLINE, _RETURN]] = True
         if (
-            (inside & (data == _NEWLINE)).any()
+            len(quotes) % 2
             or not borders[data[quotes[::2] - 1]].all()
             or not borders[data[quotes[1::2] + 1]].all()
         ):
@@ -181,11 +192,11 @@ def _count(data: Bytes, byte: int) -> int:
 
 
 def _ahead(
-    parse: Callable[[bytes], pl.DataFrame | None], blocks: Iterator[bytes]
-) -> Iterator[tuple[bytes, pl.DataFrame | None]]:
+    parse: Callable[[bytes], _Parsed | None], blocks: Iterator[bytes]
+) -> Iterator[tuple[bytes, _Parsed | None]]:
     """Each block with its result, while the next few are under way in other threads."""
     with ThreadPoolExecutor(_THREADS) as pool:
-        pending: deque[tuple[bytes, Future[pl.DataFrame | None]]] = deque()
+        pending: deque[tuple[bytes, Future[_Parsed | None]]] = deque()
         for block in blocks:
             pending.append((block, pool.submit(parse, block)))
             if len(pending) > _THREADS:
