@@ -32,6 +32,9 @@ services:
       - "yes"
       - --appendfsync
       - ${PROPENSITY_FSYNC:-always}
+      # With a limit, a full Redis refuses new decisions instead of being killed. 0 is none.
+      - --maxmemory
+      - ${REDIS_MAXMEMORY:-0}
       - --maxmemory-policy
       - noeviction
       - --save

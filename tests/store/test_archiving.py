@@ -208,8 +208,9 @@ async def test_query_engines_read_the_folder_after_the_targets_changed(store):
     expected.append(("..", "x", None))
 
     new = pl.col("target").map.get("new")
-    scanned = pl.scan_parquet(root).sort("time").select("experiment", "event_id", new)
-    assert scanned.collect().rows() == expected
+    for source in (root, f"{root}/**/*.parquet"):
+        scanned = pl.scan_parquet(source, hive_partitioning=True).sort("time")
+        assert scanned.select("experiment", "event_id", new).collect().rows() == expected
     query = f"select experiment, event_id, target['new'] from '{root}/**/*.parquet' order by time"
     assert duckdb.sql(query).fetchall() == expected
 
