@@ -1,0 +1,176 @@
+"""What decisions cost in Redis and the archive: python -m benchmarks.memory [PART ...]
+
+steady: Redis's memory over a million decisions at an even rate, and the archive's bytes a row.
+bytes: Redis's memory for each open decision and each stored estimate.
+cpu: processor time a decision, for single requests, on one server and on a cluster.
+"""
+
+import argparse
+import tempfile
+import time
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import psutil
+import redis
+
+from benchmarks import harness, workload
+from tests.support.cluster import running_cluster
+
+PER_SECOND = 5_000
+WINDOW_SECONDS = 10
+CONTEXTS, ACTIONS = 100, 100
+REWARDED = 10  # one in so many
+
+
+class Bench:
+    def __init__(self, service, client, stores):
+        self.service, self.client, self.stores = service, client, stores
+
+    def create(self, name, **spec):
+        workload.create(self.client, name, workload.contexts_table(CONTEXTS, ACTIONS), **spec)
+
+    def decide(self, name, count):
+        """The service makes the event ids, of 32 characters."""
+        asks = [{"experiment": name, "context": f"u{n % CONTEXTS}"} for n in range(count)]
+        clicked = self._batch("/act/batch", asks)[::REWARDED]
+        asks = [{"experiment": name, "event_id": d["event_id"], "reward": 1} for d in clicked]
+        self._batch("/reward/batch", asks)
+
+    def stats(self, name):
+        return self.client.get(f"/experiments/{name}/stats").raise_for_status().json()
+
+    def wait_until_archived(self, name):
+        deadline = time.monotonic() + 300
+        while (stats := self.stats(name))["open"] or stats["archived"] < stats["closed"]:
+            if time.monotonic() > deadline:
+                raise RuntimeError(f"the archiver has not caught up: {stats}")
+            time.sleep(1)
+
+    def used_bytes(self):
+        return sum(store.info("memory")["used_memory"] for store in self.stores)
+
+    def cpu_seconds(self):
+        """Of the worker, of the Redis primaries with their rewrites, and of the job processes."""
+        worker = psutil.Process(self.service.process.pid)
+        jobs = [child for child in worker.children() if "valkey" not in child.name()]
+        used = [store.info("cpu") for store in self.stores]
+        kinds = ("sys", "user", "sys_children", "user_children")
+        return np.array(
+            [
+                sum(worker.cpu_times()[:2]),
+                sum(each[f"used_cpu_{kind}"] for each in used for kind in kinds),
+                sum(sum(job.cpu_times()[:2]) for job in jobs),
+            ]
+        )
+
+    def _batch(self, path, requests):
+        answer = self.client.post(path, json={"requests": requests}).raise_for_status()
+        results = answer.json()["results"]
+        if failed := [result for result in results if "code" in result]:
+            raise RuntimeError(f"a request failed, so the figure is void: {failed[0]}")
+        return results
+
+
+@contextmanager
+def running(cluster=None, **settings):
+    with ExitStack() as stack:
+        if cluster:
+            settings["redis_url"] = cluster.nodes[0].url
+        service = stack.enter_context(harness.service(deadline_ms=10_000, **settings))
+        if cluster:
+            stores = [node.client for node in cluster.primaries()]
+        else:
+            socket = service.settings["data_dir"] / "store" / "store.sock"
+            stores = [stack.enter_context(redis.Redis(unix_socket_path=str(socket)))]
+        yield Bench(service, stack.enter_context(service.client()), stores)
+
+
+def steady(decisions=1_000_000, batch=500):
+    print(f"{PER_SECOND:,} decisions a second with a {WINDOW_SECONDS} s window, by fifths:\n")
+    print("| Decisions made | Seconds | Redis MB, least | Redis MB, most |\n|--:|--:|--:|--:|")
+    with running() as bench:
+        bench.create("home", window_seconds=WINDOW_SECONDS)
+        started, sizes = time.monotonic(), []
+        for made in range(batch, decisions + 1, batch):
+            bench.decide("home", batch)
+            sizes.append(bench.used_bytes() / 1e6)
+            seconds = time.monotonic() - started
+            if made % (decisions // 5) == 0:
+                print(f"| {made:,} | {seconds:.0f} | {min(sizes):.1f} | {max(sizes):.1f} |")
+                sizes = []
+            time.sleep(max(made / PER_SECOND - seconds, 0))
+        bench.wait_until_archived("home")
+        files = list(bench.service.settings["data_dir"].glob("archive/*/*/*.parquet"))
+        rows = bench.stats("home")["archived"]
+        row_bytes = sum(file.stat().st_size for file in files) / rows
+        print(f"\nThe archive: {rows:,} rows, {row_bytes:.0f} bytes each.")
+
+
+def stored_bytes(decisions=200_000):
+    print("| In Redis | Bytes each |\n|---|--:|")
+    with running() as bench:
+        many = {f"candidate{n}": workload.TARGETS["candidate"] for n in range(8)}
+        for targets in ({}, workload.TARGETS, many):
+            name = f"open-{len(targets)}"
+            bench.create(name, targets=targets, window_seconds=3600)
+            before = bench.used_bytes()
+            for _ in range(decisions // 1000):
+                bench.decide(name, 1000)
+            each = (bench.used_bytes() - before) / decisions
+            print(f"| An open decision, {len(targets)} targets | {each:.0f} |")
+        for actions, with_scores in ((1000, False), (1000, True), (10, False)):
+            table = workload.contexts_table(1_000_000 // actions, actions)
+            table = table if with_scores else table.drop("ranker")
+            before = bench.used_bytes()
+            workload.create(bench.client, f"stored-{actions}-{with_scores}", table, targets={})
+            each = (bench.used_bytes() - before) / table.height
+            what = "An estimate and a score" if with_scores else "An estimate"
+            print(f"| {what}, {actions:,} actions a context | {each:.1f} |")
+
+
+def cpu(rounds=3, seconds=8):
+    def measure(bench):
+        before = bench.cpu_seconds()
+        load = harness.wrk(f"{bench.service.url}/act", bodies, seconds)
+        bench.wait_until_archived("home")
+        return (bench.cpu_seconds() - before) / load.requests * 1e6
+
+    with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
+        bodies = Path(folder, "bodies")
+        bodies.write_text('{"experiment": "home", "context": "u1"}\n')
+        cluster = stack.enter_context(running_cluster(Path(folder)))
+        cases = {}
+        for name, store in (("One server", None), ("Three primaries", cluster)):
+            bench = stack.enter_context(
+                running(store, fsync="everysec", archive_interval_seconds=2)
+            )
+            bench.create("home", window_seconds=5)
+            cases[name] = partial(measure, bench)
+            cases[name]()  # starts the archiver's process
+        results = harness.interleave(cases, rounds)
+    print("| µs of processor a decision | Worker | Redis | Archiver |\n|---|--:|--:|--:|")
+    for name, runs in results.items():
+        print(f"| {name} | " + " | ".join(f"{us:.0f}" for us in np.median(runs, axis=0)) + " |")
+
+
+PARTS = {"steady": steady, "bytes": stored_bytes, "cpu": cpu}
+
+
+def main():
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("parts", nargs="*", metavar="PART", help="By default, all.")
+    parts = parser.parse_args().parts or list(PARTS)
+    if unknown := set(parts) - set(PARTS):
+        parser.error(f"there is no part {unknown.pop()!r}; choose from {', '.join(PARTS)}")
+    for part in parts:
+        PARTS[part]()
+        print()
+
+
+if __name__ == "__main__":
+    main()
