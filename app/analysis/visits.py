@@ -23,6 +23,7 @@ from app.analysis.stored import StoredContext, StoredExperiment
 from app.design.context import FALLBACK_CONTEXT, Indices
 from app.design.eligibility import ALL, INLINE, UNRECORDED, Eligibility
 from app.errors import shown
+from app.limits import MIB
 from app.tables.grouping import buckets, gathered
 from app.tables.source import Notice
 from app.tables.streams import Progress
@@ -30,6 +31,7 @@ from app.tables.streams import Progress
 # A frame may have this column. Where it is true, a row that cannot be joined is not a bad row.
 DISPENSABLE: Final = "dispensable"
 
+_BATCH_BYTES = 8 * MIB  # a batch takes several times this while it is worked on
 _SO = "so its eligible actions cannot be known; log with the target in the spec"
 _UNKNOWABLE = {
     INLINE: f"says that the request brought its own actions, which are not kept, {_SO}",
@@ -159,7 +161,7 @@ def batches(
 
     filled = (completed(frame) for frame in frames if frame.height)
     grouped = chain.from_iterable(buckets(filled, "context", log.reader.scratch, progress))
-    for frame, _ in gathered(grouped):
+    for frame, _ in gathered(grouped, _BATCH_BYTES):
         yield Batch(frame, log, stored)
 
 

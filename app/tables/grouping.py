@@ -11,7 +11,7 @@ import polars as pl
 from app.limits import MIB
 from app.tables.streams import Progress
 
-BUFFER_BYTES = 48 * MIB
+BUFFER_BYTES = 16 * MIB
 _BUCKETS = 256
 _BUCKET = "bucket"
 _TEXT_OVERHEAD = 16  # Polars' size estimate leaves out the view that each string has
@@ -26,7 +26,7 @@ def buckets(
     """
     with TemporaryFile(dir=scratch) as spool:
         places: list[list[tuple[int, int]]] = [[] for _ in range(_BUCKETS)]
-        for frame, is_last in gathered(frames):
+        for frame, is_last in gathered(frames, BUFFER_BYTES):
             if is_last and not any(places):
                 yield iter([frame])
                 return
@@ -43,12 +43,14 @@ def buckets(
                 yield _read(spool, pieces)
 
 
-def gathered(frames: Iterable[pl.DataFrame]) -> Iterator[tuple[pl.DataFrame, bool]]:
-    """The same rows in frames of about BUFFER_BYTES, each with whether it is the last."""
+def gathered(
+    frames: Iterable[pl.DataFrame], size_bytes: int
+) -> Iterator[tuple[pl.DataFrame, bool]]:
+    """The same rows in frames of about that size, each with whether it is the last."""
     held: list[pl.DataFrame] = []
     size = 0.0
     for frame in frames:
-        if size >= BUFFER_BYTES:
+        if size >= size_bytes:
             yield _joined(held), False
             size = 0
         held.append(frame)
