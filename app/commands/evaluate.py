@@ -103,11 +103,13 @@ def evaluate(
         scratch = Path(folder)
         task = bar.add_task("Evaluating", total=1.0)
         logs = [_source(name, scratch) for name in find_files(files)]
+        named = {"target": target, "estimates": estimates}
+        tables = {role: _source(name, scratch) for role, name in named.items() if name is not None}
         evaluation = analysis.evaluate(
             logs,
             options,
-            target=None if target is None else _source(target, scratch),
-            estimates=None if estimates is None else _source(estimates, scratch),
+            target=tables.get("target"),
+            estimates=tables.get("estimates"),
             scratch=scratch,
             limits=load_settings(),
             progress=lambda done: bar.update(task, completed=done),
@@ -117,7 +119,7 @@ def evaluate(
     else:
         print_table(evaluation, Console(markup=False, highlight=False, emoji=False))
     if html is not None:
-        _write_report(html, evaluation, [log.name for log in logs])
+        _write_report(html, evaluation, logs, list(tables.values()))
 
 
 def _with_flags(message: str) -> str:
@@ -133,11 +135,14 @@ def _remedies_as_flags() -> Iterator[None]:
         raise type(problem)(problem.code, _with_flags(problem.detail), problem.extra) from None
 
 
-def _write_report(path: Path, evaluation: Evaluation, logs: Sequence[str]) -> None:
+def _write_report(
+    path: Path, evaluation: Evaluation, logs: list[Source], tables: list[Source]
+) -> None:
     from app.report.page import render
 
+    page = render(evaluation, [log.name for log in logs], [table.name for table in tables])
     try:
-        path.write_text(render(evaluation, logs), encoding="utf-8")
+        path.write_text(page, encoding="utf-8")
     except OSError as error:
         raise InvalidInput(
             "unwritable_file", f"{path} cannot be written: {error.strerror}; check the path"
