@@ -119,8 +119,7 @@ def test_actions_per_context(home):
     for answer in attempts(LIMITS.max_actions):
         ok(answer)
     for answer in attempts(LIMITS.max_actions + 1):
-        assert answer.status_code in (413, 422)
-        assert "MAX_ACTIONS" in problem(answer, answer.status_code, "too_many_actions").upper()
+        assert "PROPENSITY_MAX_ACTIONS" in problem(answer, 413, "too_many_actions")
     assert len(home.distribution("many")["distribution"]) == LIMITS.max_actions
 
 

@@ -5,7 +5,7 @@ import time
 from redis.crc import key_slot
 
 from tests.support.api import Slot, ok
-from tests.support.cluster import is_primary, running_cluster
+from tests.support.cluster import ask, is_primary, running_cluster
 from tests.support.servers import eventually
 from tests.support.traffic import WINDOW_SECONDS, Traffic
 
@@ -13,7 +13,7 @@ CONTEXTS = [f"u{n}" for n in range(200)]
 TABLE = "context,action,estimate\n" + "".join(f"{c},a,0.8\n{c},b,0.2\n" for c in CONTEXTS)
 
 
-def test_the_loop_goes_on_through_a_migration_and_two_failovers(make_service, tmp_path):
+def test_the_loop_goes_on_through_migrations_and_failovers(make_service, tmp_path):
     with running_cluster(tmp_path) as cluster:
         seed = cluster.nodes[0]
         shared = {"redis_url": seed.url, "archive": tmp_path / "archive", "fsync": "everysec"}
@@ -32,10 +32,15 @@ def test_the_loop_goes_on_through_a_migration_and_two_failovers(make_service, tm
             for node in cluster.primaries():
                 assert node.client.keys("*:context:*")
                 assert node.client.keys("*:decisions")
-            source, target, _ = cluster.primaries()
+            source, target, third = cluster.primaries()
             for number in list({key_slot(key) for key in source.client.keys("*:decisions")})[:3]:
                 cluster.migrate(number, source, target, lambda: time.sleep(0.03))
                 assert target.client.execute_command("CLUSTER", "COUNTKEYSINSLOT", number)
+            flow.flows(1000)
+            # A planned failover waits for the replica, so it may lose nothing even under load.
+            heir = cluster.replica_of(third)
+            eventually(lambda: is_primary(heir) or not ask(heir, "FAILOVER"), interval=1)
+            eventually(cluster.is_whole, seconds=60)
             flow.flows(1000)
         flow.check_log(slot)
 
