@@ -4,6 +4,7 @@ import asyncio
 import logging
 import multiprocessing
 import os
+import resource
 import signal
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import AsyncExitStack, asynccontextmanager
@@ -28,6 +29,7 @@ logger = logging.getLogger(__name__)
 SHARE_OF_DEADLINE = 0.9
 CHECK_SECONDS = 1.0
 SWEEP_SECONDS = 5.0
+OPEN_FILES = 10_240  # the most that macOS allows
 
 
 class Service:
@@ -69,6 +71,7 @@ class Service:
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
         _warn_of_the_environment()
+        _allow_more_open_files()
         async with AsyncExitStack() as parts:
             await parts.enter_async_context(self.store)
             parts.enter_context(self.jobs)
@@ -150,6 +153,14 @@ def _warn_of_the_environment() -> None:
             "serve --workers`, or set %s to an empty folder.",
             metrics.FOLDER_VARIABLE,
         )
+
+
+def _allow_more_open_files() -> None:
+    """A shell allows 256 or 1,024, and the archiver alone holds one for each partition."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    wanted = OPEN_FILES if hard == resource.RLIM_INFINITY else min(OPEN_FILES, hard)
+    if soft != resource.RLIM_INFINITY and soft < wanted:
+        resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
 
 
 async def _stop_if_orphaned() -> None:

@@ -7,7 +7,7 @@ import pytest
 import redis
 
 from tests.support.api import Slot, ok, problem
-from tests.support.processes import is_running, wait_until_gone
+from tests.support.processes import Service, is_running, wait_until_gone
 from tests.support.servers import RedisServer, eventually
 
 
@@ -101,3 +101,12 @@ def test_a_store_of_an_unknown_format_is_refused_and_left_alone(make_service, re
     problem(running.http.delete(slot.path), 503, "unknown_format")
     assert "has storage format 2" in make_service(redis_url=redis_server.url).refusal()
     assert redis_server.client.info()["rdb_changes_since_last_save"] == writes
+
+
+def test_the_most_partitions_archive_under_a_shells_usual_limit_on_open_files(make_service):
+    command = ["sh", "-c", 'ulimit -Sn 256 && exec "$@"', "sh", *Service.command]
+    service = make_service(command, partitions=1024, archive_interval_seconds=2).start()
+    slot = service.slot(window=0.001)
+    assert not [result for result in slot.act_batch([{}] * 1000) if "code" in result]
+    eventually(lambda: service.messages("error") or slot.stats()["archived"] == 1000, seconds=60)
+    assert not service.messages("error")
