@@ -204,8 +204,7 @@ class LogFile:
             if key in self.wanted:
                 cells[key] = chunk.raw[key].cast(pl.String).str.strip_chars().fill_null("")
         if "event_id" in self.wanted:
-            ids = chunk.ids("event_id", optional=True, opaque=True)
-            self._log.repeats.add(chunk.kept({"event_id": ids})["event_id"])
+            self._log.repeats.add(chunk.kept_of(chunk.text("event_id")))
         return cells
 
     def _check_thinning(self, chunk: Chunk) -> dict[str, pl.Series]:
@@ -227,7 +226,7 @@ class LogFile:
             rewards = 0.0 - rewards
         if default is None or not rewards.has_nulls():
             return rewards
-        self._log.filled_rewards += chunk.kept({key: rewards})[key].null_count()
+        self._log.filled_rewards += chunk.kept_of(rewards).null_count()
         return rewards.fill_null(default)
 
 

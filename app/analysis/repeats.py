@@ -14,6 +14,7 @@ from app.analysis.lookup import Hashes
 RUN_LENGTH = 1_000_000
 _THREADS = 2
 _HASHES_AT_ONCE = 100_000  # few enough to be sorted in the cache
+_EMPTY = np.uint64(pl.Series([""]).hash().item())
 _RANGES = 4096
 _RANGE_STARTS = np.arange(_RANGES, dtype=np.uint64) << np.uint64(52)
 
@@ -35,7 +36,9 @@ class RepeatCounter:
         self._ids = 0
 
     def add(self, ids: pl.Series) -> None:
-        self._held.append((ids.drop_nulls() if ids.has_nulls() else ids).hash().to_numpy())
+        """Empty ones do not count."""
+        hashes = (ids.drop_nulls() if ids.has_nulls() else ids).hash().to_numpy()
+        self._held.append(hashes[hashes != _EMPTY] if _EMPTY in hashes else hashes)
         self._held_length += len(self._held[-1])
         if self._held_length >= RUN_LENGTH:
             self._spill()

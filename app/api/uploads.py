@@ -2,20 +2,23 @@
 
 import asyncio
 from collections import defaultdict
-from collections.abc import Callable, Sequence
-from contextlib import closing
+from collections.abc import AsyncIterator, Callable, Sequence
+from contextlib import asynccontextmanager, closing
+from dataclasses import replace
 from pathlib import Path
 from typing import BinaryIO
 
+from fastapi import Request
 from python_multipart.exceptions import FormParserError
 from python_multipart.multipart import MultipartParser, parse_options_header
+from starlette.types import Message
 
 from app.api.bodies import cut_off, upload_limit
 from app.api.common import Workspace, body_chunks
 from app.errors import BadRequest, InvalidInput, shown
 from app.tables.source import Source
 
-BYTES_PER_WRITE = 2 << 20
+BYTES_PER_WRITE = 4 << 20
 MAX_FILES = 1000
 
 Files = dict[str, list[Source]]
@@ -23,9 +26,8 @@ Files = dict[str, list[Source]]
 
 async def receive_files(workspace: Workspace, fields: Sequence[str]) -> Files:
     """The files by field, empty for those not sent. A raw body is the first field's."""
-    kind, options = parse_options_header(workspace.request.headers.get("content-type"))
     with closing(_Spool(workspace.folder, fields)) as spool:
-        if kind.lower() == b"multipart/form-data" and (boundary := options.get(b"boundary")):
+        if boundary := _boundary(workspace.request):
             try:
                 await _pump(workspace, _Multipart(spool, boundary).write)
             except FormParserError as error:
@@ -36,6 +38,42 @@ async def receive_files(workspace: Workspace, fields: Sequence[str]) -> Files:
         else:
             await _pump(workspace, spool.write)
     return spool.files
+
+
+@asynccontextmanager
+async def arriving_files(
+    workspace: Workspace, fields: Sequence[str]
+) -> AsyncIterator[tuple[Workspace, Files]]:
+    """As `receive_files`, but a large raw body can be read while the rest of it arrives.
+
+    Run the job in the workspace that comes with the files: a failed upload then kills it. The
+    block ends only when the upload has, and the upload's error wins over the job's.
+    """
+    request = workspace.request
+    size = int(request.headers.get("content-length", "0"))
+    if size <= BYTES_PER_WRITE or _boundary(request):
+        yield workspace, await receive_files(workspace, fields)
+        return
+    upload_limit(workspace.service.settings).check(size)
+    spool = _Spool(workspace.folder, fields)
+    spool.begin(fields[0], "", size)
+
+    async def spool_body() -> None:
+        with closing(spool):
+            await _pump(workspace, spool.write)
+
+    async def after_the_body() -> Message:
+        await asyncio.wait([spooling])
+        return {"type": "http.disconnect"} if spooling.exception() else await request.receive()
+
+    spooling = asyncio.create_task(spool_body())
+    try:
+        yield replace(workspace, request=Request(request.scope, after_the_body)), spool.files
+    except asyncio.CancelledError:
+        spooling.cancel()
+        raise
+    finally:
+        await spooling
 
 
 def at_most_one(files: Files, field: str) -> Source | None:
@@ -52,6 +90,11 @@ def missing_file(field: str) -> InvalidInput:
         f"There is no {field} in the request. Send it as the body (curl --data-binary @FILE), "
         f"or as the multipart file `{field}`.",
     )
+
+
+def _boundary(request: Request) -> bytes | None:
+    kind, options = parse_options_header(request.headers.get("content-type"))
+    return options.get(b"boundary") if kind.lower() == b"multipart/form-data" else None
 
 
 async def _pump(workspace: Workspace, write: Callable[[bytes], object]) -> None:
@@ -89,7 +132,7 @@ class _Spool:
         self.files: Files = defaultdict(list)
         self.is_complete = False
 
-    def begin(self, field: str, filename: str) -> None:
+    def begin(self, field: str, filename: str, final_size: int | None = None) -> None:
         if len(self._fields) == 1:  # there is nothing to confuse it with
             field = self._fields[0]
         if field not in self._fields:
@@ -104,7 +147,7 @@ class _Spool:
         self.close()
         path = self._folder / f"upload-{self._count}"  # the client's name is only ever shown
         self._file = path.open("wb")
-        self.files[field].append(Source(path, filename[:200] or field))
+        self.files[field].append(Source(path, filename[:200] or field, final_size))
 
     def write(self, data: bytes | memoryview) -> None:
         if data and self._file is None:

@@ -44,6 +44,9 @@ class Chunk:
         if (rows := self.drop(mask)) is not None:
             self._cells.bad_rows.add(rows, self._cells.name_of(key), key, reason)
 
+    def kept_of(self, cells: pl.Series) -> pl.Series:
+        return cells if self._dropped is None else cells.filter(~self._dropped)
+
     def kept(self, columns: Mapping[str, pl.Series]) -> pl.DataFrame:
         """The rows still in, with FILE and LINE."""
         frame = pl.DataFrame({FILE: self.raw[FILE], LINE: self.raw[LINE], **columns})
@@ -109,11 +112,12 @@ class Chunk:
         self.reject(outside, key, f"is not a probability; {remedy}")
         return numbers.clip(upper_bound=1.0)
 
-    def ids(self, key: str, *, optional: bool = False, opaque: bool = False) -> pl.Series:
-        """Text. `opaque` ids are only compared with each other, so their spelling is no matter."""
-        ids = _as_text(self.raw[key])
-        if not opaque:
-            ids = self._cells.spelled(key, ids)
+    def text(self, key: str) -> pl.Series:
+        """Nothing is rejected."""
+        return _as_text(self.raw[key])
+
+    def ids(self, key: str, *, optional: bool = False) -> pl.Series:
+        ids = self._cells.spelled(key, self.text(key))
         most = self._cells.max_id_length
         if all_within(ids.str.len_bytes(), 1, most):
             return ids

@@ -14,7 +14,7 @@ from app.tables.delimited import DelimitedTable
 from app.tables.dsjson import DsjsonTable
 from app.tables.json_table import JsonRows, JsonTable
 from app.tables.source import FileOptions, Source
-from app.tables.streams import Progress, compression_of, pieces
+from app.tables.streams import Progress, SourceFile, compression_of, pieces, size_of
 from app.tables.table import Table
 from app.tables.text import Text
 
@@ -47,7 +47,7 @@ class Reader:
 
     @contextmanager
     def open(self, source: Source, progress: Progress = lambda _: None) -> Iterator[Table]:
-        with source.path.open("rb") as file:
+        with SourceFile(source) as file:
             is_packed = compression_of(file.read(4)) is not None
             file.seek(0)
             rest = pieces(file, source.name, self.limits, progress)
@@ -55,6 +55,7 @@ class Reader:
             if not first.startswith((_PARQUET, _ZIP)):
                 yield self._text_table(source.name, first, rest)
             elif not is_packed:
+                file.wait_for(file.size)
                 yield self._binary_table(source, first, progress)
             else:
                 with NamedTemporaryFile(dir=self.scratch) as copy:
@@ -66,7 +67,7 @@ class Reader:
         self, sources: Sequence[Source], progress: Progress
     ) -> Iterator[tuple[int, Table]]:
         """Each table with the place of its first file. A run of archive files is one table."""
-        sizes = [max(source.path.stat().st_size, 1) for source in sources]
+        sizes = [max(size_of(source), 1) for source in sources]
 
         def progress_of(start: int, stop: int) -> Progress:
             before, size, total = sum(sizes[:start]), sum(sizes[start:stop]), sum(sizes)
@@ -90,9 +91,10 @@ class Reader:
     # Arrow and the workbook reader are imported on demand, which spares a CSV their start-up time.
 
     def _archived_targets(self, source: Source) -> set[str] | None:
-        with source.path.open("rb") as file:
+        with SourceFile(source) as file:
             if file.read(4) != _PARQUET:
                 return None
+            file.wait_for(file.size)
         from app.tables.parquet import archived_targets
 
         return archived_targets(source, self.limits)

@@ -17,6 +17,7 @@ _NOT_FOR_FILES = {"idna", "punycode", "unicode-escape", "raw-unicode-escape", "u
 class Source:
     path: Path
     name: str  # what messages call it
+    final_size: int | None = None  # of a file that is still being written
 
 
 class FileOptions(BaseModel):

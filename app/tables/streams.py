@@ -1,16 +1,41 @@
 """A file's bytes in pieces, unpacked if need be and never more than the limit allows."""
 
+import io
 import os
+import time
 from collections.abc import Callable, Iterator
 from typing import BinaryIO, Final
 
 from app.errors import TooLarge
 from app.limits import MIB, Limits
+from app.tables.source import Source
 from app.tables.table import unreadable
 
 PIECE_BYTES: Final = 4 * MIB
+_POLL_SECONDS = 0.005
 
 Progress = Callable[[float], None]
+
+
+class SourceFile(io.BufferedReader):
+    """Reading waits for bytes that have yet to arrive. If they never do, the job is killed."""
+
+    def __init__(self, source: Source) -> None:
+        super().__init__(io.FileIO(source.path))
+        self.size = size_of(source)
+        self._is_arriving = source.final_size is not None
+
+    def read(self, size: int | None = -1, /) -> bytes:
+        self.wait_for(self.size if size is None or size < 0 else self.tell() + size)
+        return super().read(size)
+
+    def wait_for(self, size: int) -> None:
+        while self._is_arriving and os.fstat(self.fileno()).st_size < min(size, self.size):
+            time.sleep(_POLL_SECONDS)
+
+
+def size_of(source: Source) -> int:
+    return source.final_size or source.path.stat().st_size
 
 
 def compression_of(start: bytes) -> str | None:
@@ -22,8 +47,7 @@ def compression_of(start: bytes) -> str | None:
     return None
 
 
-def pieces(file: BinaryIO, name: str, limits: Limits, progress: Progress) -> Iterator[bytes]:
-    size = max(os.fstat(file.fileno()).st_size, 1)
+def pieces(file: SourceFile, name: str, limits: Limits, progress: Progress) -> Iterator[bytes]:
     compression = compression_of(file.read(4))
     file.seek(0)
     read = _unpacker(file, name, compression) if compression else file.read
@@ -32,7 +56,7 @@ def pieces(file: BinaryIO, name: str, limits: Limits, progress: Progress) -> Ite
         total += len(piece)
         if compression:
             check_unpacked(name, total, limits)
-        progress(min(file.tell() / size, 1.0))
+        progress(min(file.tell() / max(file.size, 1), 1.0))
         yield piece
 
 

@@ -2,13 +2,18 @@
 
 import gzip
 import socket
+import time
 from contextlib import contextmanager, suppress
 
+import numpy as np
+import polars as pl
 import psutil
 import pytest
 
+from app.api.uploads import BYTES_PER_WRITE
+from app.launch import ServiceProcess
 from tests.support.api import ok, problem
-from tests.support.files import WRITERS, as_csv
+from tests.support.files import WRITERS, as_csv, as_parquet
 from tests.support.servers import eventually
 
 HEADER, ROW = b"action,propensity,reward,target_t\n", b"a,0.5,1,0.25\n"
@@ -37,14 +42,19 @@ def wait_until_tidy(service):
     eventually(lambda: not temporary(service))
 
 
+def wait_until_gone(service, job):
+    wait_until_tidy(service)
+    eventually(lambda: not job.is_running())
+
+
 @contextmanager
 def upload(service, path, body, declared=None):
-    """A request whose client stays until the block ends, and never reads the answer."""
+    """A request whose client stays until the block ends."""
     wait_until_tidy(service)
     head = f"POST {path} HTTP/1.1\r\nHost: 127.0.0.1\r\nContent-Length: {declared or len(body)}"
-    with socket.create_connection(("127.0.0.1", service.port)) as connection:
+    with socket.create_connection(("127.0.0.1", service.port), timeout=60) as connection:
         connection.sendall(head.encode() + b"\r\n\r\n" + body)
-        yield
+        yield connection
 
 
 def readers(service):
@@ -78,6 +88,47 @@ def test_a_large_log_arrives_whole_and_in_order_however_it_is_sent(client):
     for body in ({"content": log}, {"content": pieces}, {"files": {"log": log}}):
         refused = client.post("/evaluate", **body).json()
         assert [row["line"] for row in refused["bad_rows"]] == [600_002]
+
+
+@pytest.mark.parametrize("form", ["csv", "gzip", "parquet"])
+def test_a_large_body_that_arrives_slowly_is_read_to_its_end(client, form):
+    noise = np.random.default_rng(0).random((2, 300_000))
+    frame = pl.DataFrame({"propensity": 1, "reward": noise[0], "target_t": noise[1]})
+    log = as_parquet(frame.to_dict()) if form == "parquet" else frame.write_csv().encode()
+    log = gzip.compress(log, compresslevel=1) if form == "gzip" else log
+    assert len(log) > BYTES_PER_WRITE + 10_000
+
+    def slowly():
+        yield log[:-10_000]
+        time.sleep(0.5)
+        yield log[-10_000:]
+
+    headers = {"content-length": str(len(log))}
+    answer = ok(client.post("/evaluate", content=slowly(), headers=headers))
+    assert answer["targets"]["t"]["ipw"]["estimate"] == pytest.approx(noise.prod(0).mean())
+
+
+def test_a_large_body_whose_header_is_refused_is_still_received(client):
+    problem(client.post("/evaluate?reward=won", content=HEADER + ROW * 2_000_000), 422)
+    assert ok(client.post("/evaluate", content=HEADER + ROW))["rows"] == 1
+
+
+def test_an_evaluation_begins_during_the_upload_and_ends_if_that_is_cut_off(service):
+    log = HEADER + ROW * 1_000_000
+    with upload(service, "/evaluate", log, declared=len(log) + len(ROW)):
+        (job,) = eventually(lambda: readers(service))
+    wait_until_gone(service, job)
+
+
+def test_a_large_upload_that_stalls_or_is_too_large_is_an_error(tmp_path):
+    log = HEADER + ROW * 500_000
+    with ServiceProcess(tmp_path, stall_seconds=2, max_upload_bytes=len(log) + 1) as service:
+        for extra, status in ((1, b"400"), (2, b"413")):
+            body = log if extra == 1 else b""
+            with upload(service, "/evaluate", body, declared=len(log) + extra) as connection:
+                assert connection.recv(12).endswith(status)
+        wait_until_tidy(service)
+    assert '"level": "error"' not in service.log()
 
 
 def test_several_logs_are_pooled_but_there_is_one_target_table(client):
@@ -123,6 +174,6 @@ def test_act_answers_during_an_evaluation_which_ends_when_its_client_leaves(serv
     with upload(service, "/evaluate", endless):
         (job,) = eventually(lambda: readers(service))
         assert ok(slot.act())["action"] == "a"
+        eventually(lambda: spooled_bytes(service) == len(endless))
         assert readers(service) == [job]
-    wait_until_tidy(service)
-    eventually(lambda: not job.is_running() or job.status() == psutil.STATUS_ZOMBIE)
+    wait_until_gone(service, job)

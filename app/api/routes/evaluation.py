@@ -10,7 +10,7 @@ from app.analysis.models import Evaluation, EvaluationOptions
 from app.api.access import Role, needs
 from app.api.common import ExperimentOf, Period, Workspace, WorkspaceOf, json_response
 from app.api.openapi import Responses, errors, file_body
-from app.api.uploads import at_most_one, missing_file, receive_files
+from app.api.uploads import arriving_files, at_most_one, missing_file
 from app.design.spec import Name
 from app.jobs.analysis import Inputs, evaluate_log
 from app.jobs.log import OwnLog
@@ -53,13 +53,13 @@ async def evaluate(query: Annotated[UploadQuery, Query()], workspace: WorkspaceO
     Targets come from `target_<name>` columns, from the file `target`, and from `experiment`.
     """
     experiment = await workspace.service.experiment(query.experiment) if query.experiment else None
-    files = await receive_files(workspace, ["log", "target", "estimates"])
-    if not files["log"]:
-        raise missing_file("log")
-    inputs = Inputs(
-        files["log"], experiment, at_most_one(files, "target"), at_most_one(files, "estimates")
-    )
-    return await _answer(workspace, inputs, query)
+    async with arriving_files(workspace, ["log", "target", "estimates"]) as (workspace, files):
+        if not files["log"]:
+            raise missing_file("log")
+        inputs = Inputs(
+            files["log"], experiment, at_most_one(files, "target"), at_most_one(files, "estimates")
+        )
+        return await _answer(workspace, inputs, query)
 
 
 @router.get("/experiments/{name}/evaluation", response_model=Evaluation, responses=_RESPONSES)
