@@ -18,6 +18,10 @@ from string import Template
 from app.launch import ServiceProcess
 
 CHECKOUT = Path(__file__).resolve().parent.parent
+PACKAGED_PAGES = (
+    *("/", "/static/js/main.js"),
+    *("/docs", "/static/swagger/swagger-ui-bundle.js", "/openapi.json"),
+)
 
 
 def build(root):
@@ -60,7 +64,7 @@ def serve(root, env, command, health_check):
         log = "propensity,reward,target_t\n0.5,1,0.25\n0.5,0,0.75\n"
         evaluation = client.post("/evaluate", content=log).raise_for_status().json()
         assert evaluation["targets"]["t"]["ipw"]["estimate"] == 0.25
-        for path in ("/", "/docs", "/openapi.json"):
+        for path in PACKAGED_PAGES:
             client.get(path).raise_for_status()
     assert subprocess.run(health_check, env=probe, capture_output=True).returncode != 0
 
