@@ -78,3 +78,13 @@ def test_contrast_and_safety_are_served_like_any_design(slot):
     slot.put_context("u1", {"a": 0.5, "b": 0.2, "c": 0.1}, scores=scores)
     served = {d["action"]: d["propensity"] for d in slot.act_batch([{}] * 300)}
     assert served == pytest.approx({"a": 0.5887, "b": 0.2551, "c": 0.1562}, abs=1e-4)
+
+
+def test_tuning_needs_more_samples_at_a_higher_level(home, client):
+    def needed(level):
+        url = f"{home.path}/tune?margin=0.01&level={level}"
+        designs = ok(client.post(url, content=uniform_log(5000)))["designs"]
+        neyman = next(entry for entry in designs if entry["design"]["kind"] == "neyman")
+        return max(target["samples_needed"] for target in neyman["targets"].values())
+
+    assert needed(0.99) / needed(0.95) == pytest.approx((2.5758 / 1.96) ** 2, rel=0.01)

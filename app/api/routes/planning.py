@@ -15,7 +15,7 @@ from app.design.spec import Count, Design, OptimalOptions
 from app.errors import InvalidInput
 from app.jobs.analysis import Log, calibrate_log, make_plan, tune_log
 from app.jobs.log import OwnLog
-from app.planning.models import Calibration, Plan, PlanRequest
+from app.planning.models import DEFAULT_LEVEL, Calibration, Plan, PlanRequest
 from app.store.experiments import Experiment
 
 router = APIRouter(
@@ -36,6 +36,9 @@ class TuneQuery(FitQuery):
         default=None, description="How many decisions will be logged. By default, the log's rows."
     )
     margin: float | None = Field(default=None, gt=0, description="The error to stay within.")
+    level: float = Field(
+        default=DEFAULT_LEVEL, gt=0, lt=1, description="How surely to stay within `margin`."
+    )
 
 
 @router.post("/plan", response_model=Plan, openapi_extra=json_body(PlanRequest))
@@ -84,6 +87,7 @@ async def tune(
         *(workspace.service.settings, experiment, log, options, workspace.folder),
         n=query.n,
         margin=query.margin,
+        level=query.level,
     )
     if query.apply:
         await _apply(workspace, experiment, tuned.recommended)
