@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 from pydantic import BaseModel, ValidationError
 
-from app.errors import InvalidInput, shown
+from app.errors import InvalidInput, Problem, TooLarge, shown
 from app.limits import Limits
 
 M = TypeVar("M", bound=BaseModel)
@@ -41,7 +41,7 @@ def check_depth(body: bytes, limits: Limits) -> None:
         )
 
 
-def invalid(error: ValidationError) -> InvalidInput:
+def invalid(error: ValidationError) -> Problem:
     if error.error_count() > FAULTS_WORTH_LISTING:
         return InvalidInput(
             "invalid_request",
@@ -50,7 +50,14 @@ def invalid(error: ValidationError) -> InvalidInput:
     return from_faults(error.errors(include_url=False))
 
 
-def from_faults(faults: Sequence[Mapping[str, Any]]) -> InvalidInput:
+def from_faults(faults: Sequence[Mapping[str, Any]]) -> Problem:
+    if faults[0]["type"] == "too_long" and faults[0]["loc"] == ("requests",):
+        count, most = faults[0]["ctx"]["actual_length"], faults[0]["ctx"]["max_length"]
+        return TooLarge(
+            "batch_too_large",
+            f"`requests` has {count:,} entries, and the limit is {most:,}. "
+            "Split the batch, or raise PROPENSITY_MAX_BATCH.",
+        )
     if faults[0]["type"] == "json_invalid":
         reason = faults[0]["ctx"]["error"]
         return InvalidInput("invalid_json", f"The body is not JSON: {reason}. Send a JSON object.")

@@ -15,6 +15,7 @@ Result = TypeVar("Result")
 
 # While Redis works on one group, the next can already be on its way.
 CALLS_IN_FLIGHT = 2
+TIMEOUT_CODE = "store_timeout"
 
 
 @dataclass(slots=True)
@@ -80,9 +81,14 @@ class Grouper(Generic[Key, Item, Result]):
         group.waiters.append((waiter, start, len(group.items)))
         return waiter
 
-    async def submit_each(self, items: Sequence[tuple[Key, Item]]) -> Sequence[Result | Problem]:
-        """The result of each (key, item). One key's failure leaves the others' results whole."""
-        if len(items) == 1:
+    async def submit_each(
+        self, items: Sequence[tuple[Key, Item]], within_seconds: float | None = None
+    ) -> Sequence[Result | Problem]:
+        """The result of each (key, item). One key's failure leaves the others' results whole.
+
+        `within_seconds` is for a caller with less time left than the deadline.
+        """
+        if len(items) == 1 and within_seconds is None:
             try:
                 return await self.submit(items[0][0], [items[0][1]])
             except Problem as problem:
@@ -90,10 +96,15 @@ class Grouper(Generic[Key, Item, Result]):
         by_key: dict[Key, list[Item]] = defaultdict(list)
         for key, item in items:
             by_key[key].append(item)
+        answers = [self.submit(key, group) for key, group in by_key.items()]
+        if within_seconds is not None:
+            answers = [asyncio.create_task(asyncio.wait_for(a, within_seconds)) for a in answers]
         results: dict[Key, Iterator[Result | Problem]] = {}
-        for key, answer in [(key, self.submit(key, group)) for key, group in by_key.items()]:
+        for key, answer in zip(by_key, answers, strict=True):
             try:
                 results[key] = iter(await answer)
+            except TimeoutError:
+                results[key] = repeat(too_slow())
             except Problem as problem:
                 results[key] = repeat(problem)
         return [next(results[key]) for key, _ in items]
@@ -133,5 +144,5 @@ def _expire(group: _Group[Item, Result]) -> None:
 
 def too_slow() -> Unavailable:
     return Unavailable(
-        "store_timeout", "Redis did not answer within the deadline. Retry with the same ids."
+        TIMEOUT_CODE, "Redis did not answer within the deadline. Retry with the same ids."
     )

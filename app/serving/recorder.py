@@ -10,7 +10,7 @@ from app.context_body import check_id_length
 from app.errors import Conflict, InvalidInput, NotFound, Problem, shown
 from app.serving.catalog import Catalog
 from app.serving.drafting import Draft, Drafter
-from app.serving.grouping import Grouper
+from app.serving.grouping import TIMEOUT_CODE, Grouper
 from app.serving.messages import ActRequest, Decision, Receipt, RewardRequest
 from app.store import decisions
 from app.store.codec import Record
@@ -22,6 +22,9 @@ from app.store.store import Store
 Request = TypeVar("Request", ActRequest, RewardRequest)
 Answer = TypeVar("Answer", Decision, Receipt)
 
+# Of the deadline: enough for the shards that still answer, once a look-up has used all of it.
+GRACE_SHARE = 0.08
+
 
 class Recorder:
     """Both methods answer every request, in order, with its result or its own problem."""
@@ -29,6 +32,7 @@ class Recorder:
     def __init__(self, store: Store, catalog: Catalog, deadline_seconds: float) -> None:
         self._limits = store.settings
         self._catalog = catalog
+        self._grace_seconds = GRACE_SHARE * deadline_seconds
         self._drafter = Drafter(catalog, store.settings)
         self._writes = Grouper(
             partial(decisions.write, store.redis), MAX_PER_CALL, deadline_seconds
@@ -62,7 +66,8 @@ class Recorder:
     async def _act(self, requests: Sequence[ActRequest]) -> list[Decision | Problem]:
         drafts = await self._drafter.draft_all(requests)
         writes = [draft.write for draft in drafts if isinstance(draft, Draft)]
-        stored = iter(await self._writes.submit_each(writes))
+        left = self._seconds_left(drafts) if len(writes) < len(drafts) else None
+        stored = iter(await self._writes.submit_each(writes, left))
         answers: list[Decision | Problem] = []
         new: dict[str, int] = {}  # counted here, as a metric takes a lock for every increment
         for request, draft in zip(requests, drafts, strict=True):
@@ -89,11 +94,18 @@ class Recorder:
         by_name = dict(zip(names, found, strict=True))
         checked = [self._checked(request, by_name[request.experiment]) for request in requests]
         writes = [write for write in checked if not isinstance(write, Problem)]
-        stored = iter(await self._rewards.submit_each(writes))
+        stored = iter(await self._rewards.submit_each(writes, self._seconds_left(found)))
         return [
             write if isinstance(write, Problem) else _receipt(request, next(stored))
             for request, write in zip(requests, checked, strict=True)
         ]
+
+    def _seconds_left(self, looked_up: Sequence[object]) -> float | None:
+        """For a batch's writes. None is a whole deadline."""
+        for result in looked_up:
+            if isinstance(result, Problem) and result.code == TIMEOUT_CODE:
+                return self._grace_seconds
+        return None
 
     async def _experiment(self, name: str) -> Experiment | Problem:
         try:

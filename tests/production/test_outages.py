@@ -44,6 +44,16 @@ def test_outages_give_503_and_heal(make_service, redis_server):
     assert metric(service.http, "store_up") == 1
 
 
+def test_a_batch_with_a_frozen_look_up_answers_every_request(make_service, redis_server):
+    slot = make_service(redis_url=redis_server.url, deadline_ms=500).start().slot()
+    ok(slot.act())
+    redis_server.freeze()
+    results = slot.act_batch([{}, {"context": "not cached"}, {"experiment": "not-cached"}])
+    redis_server.thaw()
+    assert [result["code"] for result in results] == ["store_timeout"] * 3
+    eventually(lambda: slot.act().is_success)
+
+
 def test_forgotten_scripts_and_dropped_connections_fail_no_request(make_service, redis_server):
     slot = make_service(redis_url=redis_server.url).start().slot()
     for n in range(3):

@@ -31,6 +31,17 @@ async def test_one_keys_failure_or_hang_leaves_the_others_whole():
     assert [getattr(r, "code", r) for r in results] == ["store_timeout", 2, "gone", 4]
 
 
+async def test_a_caller_with_less_time_left_gets_what_was_answered_by_then():
+    async def send(key, items):
+        await asyncio.sleep(600 if key == "hanging" else 0)
+        return items
+
+    grouper = Grouper(send, max_items=2, deadline_seconds=600)
+    items = [("hanging", 1), ("ok", 2), ("ok", 3), ("ok", 4)]
+    results = await grouper.submit_each(items, within_seconds=0.2)
+    assert [getattr(r, "code", r) for r in results] == ["store_timeout", 2, 3, 4]
+
+
 async def test_what_missed_its_deadline_in_the_queue_is_never_sent():
     sent, thawed = [], asyncio.Event()
 

@@ -1,11 +1,12 @@
 """The recommender's routes."""
 
 from collections.abc import Awaitable, Callable, Sequence
-from typing import Annotated, Generic, TypeVar
+from functools import cache
+from typing import Annotated, Any, TypeVar
 
 import msgspec
 from fastapi import APIRouter, Request, Response
-from pydantic import Field, ValidationError
+from pydantic import Field, ValidationError, create_model
 
 from app.api import problems
 from app.api.access import Role, needs
@@ -14,7 +15,7 @@ from app.api.common import ServiceOf, body_of, json_response
 from app.api.gate import Shortcut
 from app.api.openapi import Json, errors, json_body, json_content, ref
 from app.design.spec import Model
-from app.errors import Problem, TooLarge
+from app.errors import Problem
 from app.service import Service
 from app.serving.messages import ActRequest, Decision, Receipt, RewardRequest
 from app.validation import check_depth, invalid, parse
@@ -25,9 +26,8 @@ R = TypeVar("R", ActRequest, RewardRequest)
 _encode = msgspec.json.Encoder().encode
 
 
-class _Batch(Model, Generic[R]):
-    # What is not a valid request is kept as it came, so that it fails alone.
-    requests: list[Annotated[R | object, Field(union_mode="left_to_right")]]
+class _Batch(Model):
+    requests: list[Any]
 
 
 class ActBatch(Model):
@@ -38,7 +38,11 @@ class RewardBatch(Model):
     requests: list[RewardRequest]
 
 
-_ACT_BATCH, _REWARD_BATCH = _Batch[ActRequest], _Batch[RewardRequest]
+@cache
+def _batch_of(model: type[Model], most: int) -> type[_Batch]:
+    """What is not a valid request is kept as it came, so that it fails alone."""
+    item = Annotated[model | object, Field(union_mode="left_to_right")]  # type: ignore[valid-type]
+    return create_model("Batch", __base__=_Batch, requests=(list[item], Field(max_length=most)))
 
 
 async def _act(service: Service, body: bytes) -> bytes:
@@ -54,11 +58,11 @@ async def _reward(service: Service, body: bytes) -> bytes:
 
 
 async def _act_batch(service: Service, body: bytes) -> bytes:
-    return await _each(service, body, _ACT_BATCH, ActRequest, service.recorder.act)
+    return await _each(service, body, ActRequest, service.recorder.act)
 
 
 async def _reward_batch(service: Service, body: bytes) -> bytes:
-    return await _each(service, body, _REWARD_BATCH, RewardRequest, service.recorder.reward)
+    return await _each(service, body, RewardRequest, service.recorder.reward)
 
 
 SHORTCUTS: dict[str, Shortcut] = {
@@ -78,18 +82,11 @@ def _only(answers: Sequence[object]) -> bytes:
 async def _each(
     service: Service,
     body: bytes,
-    batch: type[_Batch[R]],
     model: type[R],
     answer: Callable[[Sequence[R]], Awaitable[Sequence[object]]],
 ) -> bytes:
     limits = service.settings
-    items = parse(batch, body, limits).requests
-    if len(items) > limits.max_batch:
-        raise TooLarge(
-            "batch_too_large",
-            f"`requests` has {len(items):,} entries, and the limit is {limits.max_batch:,}. "
-            "Split the batch, or raise PROPENSITY_MAX_BATCH.",
-        )
+    items = parse(_batch_of(model, limits.max_batch), body, limits).requests
     valid = [item for item in items if type(item) is model]
     if len(valid) < len(items):
         check_depth(body, limits)
