@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 import multiprocessing
 import os
 import resource
@@ -41,6 +42,7 @@ class Service:
         self.recorder = Recorder(self.store, self.catalog, self.deadline_seconds)
         self.jobs = JobRunner(settings.max_evaluations)
         self.held_body_bytes = 0
+        self.last_served_at = -math.inf  # by `perf_counter`
         # Why the store must not be touched, if so: it was refused, or has never answered.
         self._objection: Unavailable | None = Unavailable("starting", "The service is starting.")
 

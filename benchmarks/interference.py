@@ -1,25 +1,24 @@
 """`/act` at half load beside a large evaluation: python -m benchmarks.interference [--rounds 5]"""
 
 import argparse
-import json
+import gzip
+import shutil
 import statistics
-import subprocess
 import tempfile
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 from benchmarks import evaluation, harness
 from benchmarks.serving import Cases
 
 
-def evaluate(url, log):
-    command = ["curl", "-sS", "--fail-with-body", "--noproxy", "*", "-X", "POST", "-T", log]
-    answer = subprocess.run([*command, f"{url}/evaluate"], capture_output=True, check=True).stdout
-    if json.loads(answer)["rows"] != evaluation.ROWS:
-        raise RuntimeError("the evaluation missed some rows, so the figure is void")
+def evaluate(service, log):
+    with service.client() as client:
+        evaluation.over_http(client, log)
 
 
 def while_evaluating(case, log, load):
@@ -28,7 +27,7 @@ def while_evaluating(case, log, load):
 
     def keep_evaluating():
         while not done.is_set():
-            evaluate(case.service.url, log)
+            evaluate(case.service, log)
 
     with ThreadPoolExecutor(1) as beside:
         evaluations = beside.submit(keep_evaluating)
@@ -40,7 +39,7 @@ def while_evaluating(case, log, load):
 
 
 def compare(name, case, log, options):
-    evaluate(case.service.url, log)  # starts the job process
+    evaluate(case.service, log)  # starts the job process
     full = statistics.median(case.run(2).per_second for _ in range(3))
     load = partial(case.run, options.seconds, case.pause_for_half_load(full))
     runs = {"quiet": load, "busy": partial(while_evaluating, case, log, load)}
@@ -48,7 +47,7 @@ def compare(name, case, log, options):
     shares = (statistics.median(run.per_second for run in each) / full for each in (quiet, busy))
     before, during = ([run.p99_ms for run in each] for each in (quiet, busy))
     print(
-        f"| {name} | {', '.join(f'{share:.2f}' for share in shares)} "
+        f"| {name}, {log.name} | {', '.join(f'{share:.2f}' for share in shares)} "
         f"| {statistics.median(before):.2f} | {statistics.median(during):.2f} "
         f"| {harness.median_ratio(during, before)} |",
         flush=True,
@@ -64,8 +63,12 @@ def main():
     print("| Case | Shares of full load | Quiet p99 ms | p99 ms while evaluating | Ratio (range) |")
     print("|---|--:|--:|--:|--:|")
     with tempfile.TemporaryDirectory() as folder:
-        evaluation.write_log(log := Path(folder, "log.csv"))
-        for name in options.names:
+        evaluation.write_log(plain := Path(folder, "log.csv"))
+        # A packed log arrives at once, so its evaluation does not wait for the upload.
+        packed = Path(folder, "log.csv.gz")
+        with plain.open("rb") as source, gzip.open(packed, "wb", compresslevel=1) as copy:
+            shutil.copyfileobj(source, copy)
+        for name, log in product(options.names, (plain, packed)):
             with ExitStack() as stack:
                 compare(name, Cases(stack).make(name), log, options)
 

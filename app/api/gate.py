@@ -55,7 +55,9 @@ class Gate:
                 require(Role.SERVE, roles)
                 declared = headers.get(b"content-length", b"0")
                 body = await read_body(receive, declared, self._serving_limit)
-                answer = await shortcut(scope["state"]["service"], body)
+                service: Service = scope["state"]["service"]
+                service.last_served_at = started
+                answer = await shortcut(service, body)
                 status, length = 200, (b"content-length", b"%d" % len(answer))
                 await send(
                     {"type": "http.response.start", "status": 200, "headers": [_JSON, length]}

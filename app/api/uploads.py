@@ -6,6 +6,7 @@ from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager, closing
 from dataclasses import replace
 from pathlib import Path
+from time import perf_counter
 from typing import BinaryIO
 
 from fastapi import Request
@@ -20,6 +21,9 @@ from app.tables.source import Source
 
 BYTES_PER_WRITE = 4 << 20
 MAX_FILES = 1000
+# At full speed an upload takes half of the worker's time, so it slows down while `/act` is busy.
+BYTES_A_SECOND_BESIDE_SERVING = 100e6
+SERVING_WITHIN_SECONDS = 0.01
 
 Files = dict[str, list[Source]]
 
@@ -118,6 +122,8 @@ async def _pump(workspace: Workspace, write: Callable[[bytes], object]) -> None:
                 await asyncio.shield(writing)
                 writing = loop.run_in_executor(None, write_all, held)
                 held, size = [], 0
+            if perf_counter() - workspace.service.last_served_at < SERVING_WITHIN_SECONDS:
+                await asyncio.sleep(len(chunk) / BYTES_A_SECOND_BESIDE_SERVING)
     finally:
         await asyncio.shield(writing)  # or it could outlive its file
     await asyncio.to_thread(write_all, held)

@@ -120,7 +120,7 @@ class DelimitedTable(Table):
             return None
         for typed in (True, False) if self._numbers_are_plain else (False,):
             try:
-                frame = self._scan(block, wanted, typed).collect()
+                frame = self._scan(block, wanted, typed).collect().rechunk()
             except (pl.exceptions.PolarsError, pl.exceptions.PanicException):
                 continue
             # The cells add up, so a long row needs a short one, whose last cell is then null.
