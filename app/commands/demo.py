@@ -46,6 +46,7 @@ def demo(
             for design in DESIGNS:  # so that the console has open events to show too
                 recommender.set_up(design, window_seconds=600)
                 recommender.serve(design, OPEN_DECISIONS, lambda _: None)
+            signal.siginterrupt(signal.SIGINT, True)  # Polars has Ctrl-C restart the wait below
             address = f"{service.url}/#/experiments"
             console.print(f"\nThe console is at {address} (Ctrl-C ends it).", soft_wrap=True)
             service.process.wait()

@@ -1,27 +1,20 @@
 """`propensity evaluate`: the service's evaluation on local files, with no server."""
 
-import glob
-import re
-import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import Annotated, Any, Literal
 
 import typer
 from pydantic import ValidationError
 
-from app.analysis.models import Estimate, Evaluation, EvaluationOptions
-from app.errors import InvalidInput, NotFound, Problem, shown
+from app.analysis.models import Evaluation, EvaluationOptions
+from app.commands.files import as_source, find_files
+from app.commands.printing import print_table, with_flags
+from app.errors import InvalidInput, Problem
 from app.settings import load_settings
 from app.tables.source import Source
-
-if TYPE_CHECKING:
-    from rich.console import Console
-
-
-_REMEDY = re.compile(rf"\b(set|or) ({'|'.join(EvaluationOptions.model_fields)})=(\w*)")
 
 
 def _option(field: str, panel: str) -> Any:
@@ -102,9 +95,11 @@ def evaluate(
     ):
         scratch = Path(folder)
         task = bar.add_task("Evaluating", total=1.0)
-        logs = [_source(name, scratch) for name in find_files(files)]
+        logs = [as_source(name, scratch) for name in find_files(files)]
         named = {"target": target, "estimates": estimates}
-        tables = {role: _source(name, scratch) for role, name in named.items() if name is not None}
+        tables = {
+            role: as_source(name, scratch) for role, name in named.items() if name is not None
+        }
         evaluation = analysis.evaluate(
             logs,
             options,
@@ -122,17 +117,12 @@ def evaluate(
         _write_report(html, evaluation, logs, list(tables.values()))
 
 
-def _with_flags(message: str) -> str:
-    """Messages spell an option as the query does: `set bad_rows=skip` is `--bad-rows skip` here."""
-    return _REMEDY.sub(lambda m: f"{m[1]} --{m[2].replace('_', '-')} {m[3]}".rstrip(), message)
-
-
 @contextmanager
 def _remedies_as_flags() -> Iterator[None]:
     try:
         yield
     except Problem as problem:
-        raise type(problem)(problem.code, _with_flags(problem.detail), problem.extra) from None
+        raise type(problem)(problem.code, with_flags(problem.detail), problem.extra) from None
 
 
 def _write_report(
@@ -147,132 +137,3 @@ def _write_report(
         raise InvalidInput(
             "unwritable_file", f"{path} cannot be written: {error.strerror}; check the path"
         ) from None
-
-
-def find_files(arguments: Sequence[str]) -> list[str]:
-    """Each file once, in the order given. A name that exists is never taken as a pattern."""
-    found: dict[Path, str] = {}
-    for argument in arguments:
-        is_literal = argument == "-" or Path(argument).exists()
-        names = [argument] if is_literal else sorted(glob.glob(argument, recursive=True))
-        if not names:
-            raise NotFound(
-                "no_such_file", f"no file matches {shown(argument, 200)}; check the path"
-            )
-        for name in names:
-            for file in _parquet_files(Path(name)) if Path(name).is_dir() else [name]:
-                found.setdefault(Path(file).resolve(), file)
-    experiments = {part for path in found for part in path.parts if part.startswith("experiment=")}
-    if len(experiments) > 1:
-        raise InvalidInput(
-            "several_experiments",
-            f"the files are of several experiments ({', '.join(sorted(experiments))}), whose "
-            "rows cannot be pooled; give the folder of one",
-        )
-    return list(found.values())
-
-
-def _parquet_files(folder: Path) -> list[str]:
-    files = [
-        str(path)
-        for path in sorted(folder.rglob("*"))
-        if not any(part.startswith(("_", ".")) for part in path.relative_to(folder).parts)
-        and _is_parquet(path)
-    ]
-    if not files:
-        raise NotFound(
-            "no_such_file",
-            f"the folder {shown(str(folder), 200)} has no Parquet files; "
-            "name other files one by one, or by a pattern such as 'logs/*.csv'",
-        )
-    return files
-
-
-def _is_parquet(path: Path) -> bool:
-    if not path.is_file() or path.suffix.lower() not in (".parquet", ".parq", ".pq", ""):
-        return False
-    if path.suffix:
-        return True
-    # Hive and Athena give their files no suffix.
-    try:
-        with path.open("rb") as file:
-            return file.read(4) == b"PAR1"
-    except OSError:
-        return True  # so that it is reported, not left out
-
-
-def _source(name: str, scratch: Path) -> Source:
-    """A pipe is copied first, since a reader may need to seek."""
-    from shutil import copyfileobj
-    from tempfile import NamedTemporaryFile
-
-    # A name that is not UTF-8 could not be printed.
-    label = (
-        "stdin" if name == "-" else name.encode(errors="surrogateescape").decode(errors="replace")
-    )
-    try:
-        with open(sys.stdin.fileno() if name == "-" else name, "rb", closefd=name != "-") as file:
-            if name != "-" and Path(name).is_file():
-                return Source(Path(name), label)
-            with NamedTemporaryFile(dir=scratch, delete=False) as copy:
-                copyfileobj(file, copy)
-            return Source(Path(copy.name), label)
-    except OSError as error:
-        raise NotFound(
-            "no_such_file", f"{label} cannot be read: {error.strerror}; check the path"
-        ) from None
-
-
-def print_table(evaluation: Evaluation, console: "Console") -> None:
-    from rich.table import Table
-
-    def say(text: str, style: str = "") -> None:
-        # Control characters in a user's ids or names must not reach the terminal.
-        printable = "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
-        console.print(
-            printable.encode(console.encoding, "replace").decode(console.encoding), style=style
-        )
-
-    skipped = f", {evaluation.skipped:,} skipped" if evaluation.skipped else ""
-    say(f"Rows: {evaluation.rows:,}{skipped}. Mean reward: {_number(evaluation.logging_value)}")
-    used = (r if r == name else f"{r} = {name}" for r, name in evaluation.columns.items())
-    say(f"Columns: {', '.join(used)}", "dim")
-    interval = f"{100 * evaluation.level:g}% interval"
-    values = Table("Target", "Estimator", "Estimate", "Std. error", interval, box=None)
-    weights = Table("Target", "Rows", "ESS", "Mean weight", "Max weight", "Uncovered", box=None)
-    for name, target in evaluation.targets.items():
-        versus = f"IPW - {evaluation.baseline}"
-        found = {"IPW": target.ipw, "SNIPW": target.snipw, "DR": target.dr}
-        for at, row in enumerate(_estimate_rows({**found, versus: target.versus_baseline})):
-            values.add_row("" if at else name, *row)
-        about = target.diagnostics
-        ess = "-" if about.ess is None else f"{about.ess:,.1f}"
-        numbers = map(_number, (about.mean_weight, about.max_weight, about.uncovered_mass))
-        weights.add_row(name, f"{target.rows:,}", ess, *numbers)
-    for table, text_columns in ((values, 2), (weights, 1)):
-        for at, column in enumerate(table.columns):
-            column.overflow = "fold"
-            column.justify = "left" if at < text_columns else "right"
-        if table.row_count:
-            console.line()
-            console.print(table)
-    warnings = [("the log", notice) for notice in evaluation.warnings]
-    warnings += [
-        (n, notice) for n, target in evaluation.targets.items() for notice in target.warnings
-    ]
-    for subject, notice in warnings:
-        console.line()
-        say(f"Warning for {subject}: {_with_flags(notice.message)}", "yellow")
-
-
-def _estimate_rows(estimates: dict[str, Estimate | None]) -> Iterator[tuple[str, ...]]:
-    for label, found in estimates.items():
-        if found is not None:
-            interval = " to ".join(map(_number, found.interval))
-            yield label, _number(found.estimate), _number(found.stderr), interval
-
-
-def _number(value: float | None) -> str:
-    if value is None:
-        return "-"
-    return f"{value:,.0f}" if 1e4 <= abs(value) < 1e12 else f"{value:.4g}"
