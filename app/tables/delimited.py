@@ -21,7 +21,7 @@ from app.errors import InvalidInput
 from app.limits import MIB
 from app.tables.csv_rows import CsvRows, lines_of
 from app.tables.header import HEADER_SEARCH_ROWS, find_header
-from app.tables.table import LINE, Column, Table, row_too_long
+from app.tables.table import CHUNK_ROWS, LINE, Column, Table, row_too_long
 from app.tables.text import Text, line_blocks
 
 _SEPARATORS = ",;\t|"
@@ -100,7 +100,8 @@ class DelimitedTable(Table):
             if parsed is None:
                 line += yield from exact.read(block[len(self._prefix) :].decode(), line, wanted)
             else:
-                yield parsed.frame.hstack([pl.Series(LINE, line + parsed.starts[:-1])])
+                frame = parsed.frame.hstack([pl.Series(LINE, line + parsed.starts[:-1])])
+                yield from frame.iter_slices(2 * CHUNK_ROWS)  # short rows come a million at once
                 line += int(parsed.starts[-1])
 
     def _whole(self, block: bytes) -> int:

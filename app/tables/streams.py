@@ -11,7 +11,7 @@ from app.limits import MIB, Limits
 from app.tables.source import Source
 from app.tables.table import unreadable
 
-PIECE_BYTES: Final = 4 * MIB
+PIECE_BYTES: Final = 6 * MIB  # larger is faster, but short rows then take too much memory
 _POLL_SECONDS = 0.005
 
 Progress = Callable[[float], None]
