@@ -6,7 +6,15 @@ import shutil
 import subprocess
 import sys
 
+import psutil
+
 NAMES = ("serving", "interference", "evaluation", "bulk_load", "memory", "planning", "coverage")
+
+
+def stolen_and_wanted():
+    """Seconds of processor time: what a virtual machine's host withheld, and all that was asked."""
+    times = psutil.cpu_times()
+    return getattr(times, "steal", 0), sum(times) - times.idle - getattr(times, "iowait", 0)
 
 
 def main():
@@ -18,7 +26,10 @@ def main():
     print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}")
     for name in names:  # each in a process of its own, so that none inherits another's memory
         print(f"\n## {name}\n", flush=True)
+        before = stolen_and_wanted()
         subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], check=True)
+        stolen, wanted = (b - a for a, b in zip(before, stolen_and_wanted(), strict=True))
+        print(f"\nThe host withheld {stolen / wanted:.0%} of the processor time.", flush=True)
 
 
 if __name__ == "__main__":
