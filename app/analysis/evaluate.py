@@ -80,6 +80,7 @@ def evaluate(
     declared = options.reward_max or (stored.spec.reward.max if stored else 1.0)
     least = min(stored.spec.reward.default, 0.0) if stored else 0.0
     rewards = Interval(min(least, totals.least_reward), max(declared, totals.largest_reward))
+    warnings += targets.check_estimates(rewards)
     rows = totals.rewards.rows
     evaluation = Evaluation(
         rows=rows,

@@ -52,7 +52,7 @@ class Log:
         self.reader = Reader(
             options, scratch=scratch, limits=limits, chosen_names=self.chosen.values()
         )
-        self.bad_rows = BadRows([source.name for source in sources])
+        self.bad_rows = BadRows(sources)
         self.columns: dict[str, str] = {}  # those used, by role
         self.notices: list[Notice] = []
         self.rows_read = 0  # good or bad

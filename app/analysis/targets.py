@@ -14,6 +14,7 @@ from app.analysis.uploads import Upload, target_columns
 from app.analysis.visits import DISPENSABLE, batches
 from app.design.context import FALLBACK_CONTEXT
 from app.errors import InvalidInput, shown
+from app.evaluation.intervals import Interval
 from app.tables import columns
 from app.tables.cells import Chunk
 from app.tables.source import Notice, Source
@@ -73,6 +74,20 @@ class Targets:
             if detail := upload.match.no_overlap():
                 raise InvalidInput("no_overlap", detail)
             self._log.note(*upload.match.notices())
+
+    def check_estimates(self, rewards: Interval) -> Iterator[Notice]:
+        """A regression may stray a little outside the rewards' range. Percentages stray far."""
+        if self._estimates is None:
+            return
+        values = self._estimates.lookup.values["estimate"]
+        slack = (rewards.high - rewards.low) / 10
+        if values.min() < rewards.low - slack or values.max() > rewards.high + slack:
+            yield Notice(
+                code="estimates_out_of_range",
+                message=f"{self._estimates.name} has estimates from {values.min():g} to "
+                f"{values.max():g}, but rewards run from {rewards.low:g} to {rewards.high:g}, so "
+                "DR may be far noisier than IPW. Give estimates in the rewards' unit.",
+            )
 
     def notices(self, name: str, *, has_estimates: bool) -> Iterator[Notice]:
         if self._estimates and name not in self._logged and not has_estimates:

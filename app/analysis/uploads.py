@@ -150,7 +150,7 @@ class Upload:
             yield chunk.kept(cells).drop_nulls()
 
     def _load(self, table: Table) -> tuple[Lookup, ActionMatch]:
-        bad_rows = BadRows([self.name])
+        bad_rows = BadRows([self._source])
         parts = []
         actions = pl.Series(dtype=pl.String)
         for frame in self._rows(table, bad_rows):
@@ -175,7 +175,7 @@ class Upload:
     def _reread(self, line: int) -> dict[str, object]:
         """Keys are kept only as hashes, so a message must fetch them."""
         with self._log.reader.open(self._source) as table:
-            frames = self._rows(table, BadRows([self.name]))
+            frames = self._rows(table, BadRows([self._source]))
             found = (frame.filter(pl.col(LINE) >= line) for frame in frames)
             return next(frame for frame in found if frame.height).row(0, named=True)
 

@@ -4,12 +4,10 @@ import asyncio
 from collections.abc import AsyncIterator, Callable
 from contextlib import ExitStack, asynccontextmanager
 from dataclasses import dataclass
-from datetime import UTC, datetime
 from pathlib import Path as FilePath
 from typing import Annotated, ParamSpec, TypeVar
 
 from fastapi import Depends, Path, Request, Response
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field
 from starlette.types import Message
 
 from app.api.bodies import SizeLimit, chunks, cut_off, json_limit
@@ -53,16 +51,6 @@ async def _experiment(name: ExperimentName, service: ServiceOf) -> AsyncIterator
 
 
 ExperimentOf = Annotated[Experiment, Depends(_experiment)]
-_Time = Annotated[datetime, AfterValidator(lambda time: time.replace(tzinfo=time.tzinfo or UTC))]
-
-
-class Period(BaseModel):
-    model_config = ConfigDict(extra="forbid")
-
-    since: _Time | None = Field(
-        default=None, description="Decisions made at or after this time. UTC unless it has a zone."
-    )
-    until: _Time | None = Field(default=None, description="Decisions made before this time.")
 
 
 @dataclass(frozen=True)

@@ -95,4 +95,4 @@ def _sources(settings: Settings, log: Log, scratch: Path) -> Sequence[Source]:
     for word, time in (("from", log.since), ("until", log.until)):
         if time is not None:
             name += f" {word} {time.isoformat(' ')}"
-    return [Source(path, name) for path in log.files(settings, scratch)]
+    return [Source(path, name, is_internal=True) for path in log.files(settings, scratch)]

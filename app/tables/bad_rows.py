@@ -6,6 +6,7 @@ from typing import Any, Final
 import polars as pl
 
 from app.errors import InvalidInput, shown
+from app.tables.source import Source
 from app.tables.table import FILE, LINE
 
 LISTED: Final = 20
@@ -13,7 +14,7 @@ _VALUE_CHARACTERS = 100
 
 
 class BadRows:
-    def __init__(self, files: Sequence[str]) -> None:
+    def __init__(self, files: Sequence[Source]) -> None:
         self.count = 0
         self._files = files
         self._first: list[tuple[int, int, str | None, str | None, str]] = []
@@ -44,7 +45,7 @@ class BadRows:
     def describe(self, most: int = LISTED) -> list[str]:
         lines = []
         for file, line, column, value, reason in self._first[:most]:
-            place = f"{self._files[file]}, line {line:,}"
+            place = _place(self._files[file], line)
             if column is None:
                 lines.append(f"{place}: the row {reason}")
             else:
@@ -61,8 +62,8 @@ class BadRows:
         title = f"{self.count:,} bad {'row' if self.count == 1 else 'rows'}"
         listed: list[dict[str, Any]] = [
             {
-                "file": self._files[file],
-                "line": line,
+                "file": self._files[file].name,
+                **_identity(self._files[file], line),
                 "column": column,
                 "value": cell,
                 "reason": why,
@@ -77,6 +78,18 @@ class BadRows:
 
     def _keep(self, rows: list[tuple[int, int, str | None, str | None, str]]) -> None:
         self._first = sorted(self._first + rows, key=lambda row: row[:2])[:LISTED]
+
+
+def _identity(source: Source, line: int) -> dict[str, Any]:
+    if not source.is_internal:
+        return {"line": line}
+    rows = pl.scan_parquet(source.path, glob=False, hive_partitioning=False)
+    return {"line": None, "event_id": rows.select("event_id").slice(line - 1, 1).collect().item()}
+
+
+def _place(source: Source, line: int) -> str:
+    event_id = _identity(source, line).get("event_id")
+    return f"{source.name}, " + (f"event {shown(event_id)}" if event_id else f"line {line:,}")
 
 
 def _text(cell: object) -> str | None:

@@ -51,7 +51,7 @@ class ContextTable:
     warnings: list[Notice] = field(default_factory=list)
 
     def __iter__(self) -> Iterator[tuple[str, Context]]:
-        bad_rows = BadRows([self._source.name])
+        bad_rows = BadRows([self._source])
         score_keys: dict[str, str] = {}
         frames = self._checked_rows(bad_rows, score_keys)
         for pieces in buckets(frames, "context", self._reader.scratch):
@@ -73,7 +73,7 @@ class ContextTable:
                 roles["share"] = share
             self.columns = {role: table.columns[at] for role, at in roles.items()}
             further = {
-                f"score:{at}": _FurtherColumn(at, BadRows([table.name]))
+                f"score:{at}": _FurtherColumn(at, BadRows([self._source]))
                 for at, name in enumerate(table.columns)
                 if at not in roles.values() and not columns.is_index(name)
             }

@@ -52,6 +52,12 @@ class DelimitedTable(Table):
         }
         if not headers:
             raise InvalidInput("empty_file", f"{text.name} is empty; send a header and rows")
+        if b"\n" not in text.start and len(text.start) < _HEADER_BYTES:
+            raise InvalidInput(
+                "empty_file",
+                f"{text.name} is one line, so it has no rows; send a header and rows "
+                "(with curl, use --data-binary: -d drops line breaks)",
+            )
         self._separator = max(headers, key=lambda s: (headers[s].known, headers[s].width))
         row = headers[self._separator].row
         # A spreadsheet's header cell may hold a line break.

@@ -18,6 +18,7 @@ class Source:
     path: Path
     name: str  # what messages call it
     final_size: int | None = None  # of a file that is still being written
+    is_internal: bool = False  # a part of the service's log, whose lines no user can look up
 
 
 class FileOptions(BaseModel):

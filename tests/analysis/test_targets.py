@@ -132,6 +132,12 @@ def test_an_action_with_no_estimate_takes_its_contexts_mean(analyst):
     assert found.dr.estimate == pytest.approx(np.mean(terms))
 
 
+@pytest.mark.parametrize(("estimate", "is_warned"), [(60, True), (-2, True), (-0.01, False)])
+def test_estimates_in_another_unit_are_warned_of(analyst, estimate, is_warned):
+    found = analyst.evaluate(LOG, target=TARGET, estimates=f"action,estimate\na,{estimate}\nb,1\n")
+    assert ("estimates_out_of_range" in codes(found)) == is_warned
+
+
 def test_estimates_that_serve_in_part_or_not_at_all_are_warned_of(analyst):
     def warned(log, context, **target):
         estimates = f"context,action,estimate\n{context},a,0.5\n"

@@ -5,6 +5,7 @@ import pytest
 
 from tests.support.api import ok, problem
 from tests.support.files import as_jsonl
+from tests.support.servers import eventually
 
 LOG = b"action,propensity,reward\na,0.5,1\nb,0.25,1\nc,0.25,0\na,0.5,0\n"
 TARGET = b"action,probability\na,0.25\nb,0.75\n"
@@ -85,10 +86,16 @@ def test_a_target_invented_after_logging_respects_each_rows_eligibility(slot, cl
 
 
 def test_a_late_target_is_refused_where_the_eligible_actions_are_unknown(slot, client):
-    ok(slot.put(window=0.01).act(estimates=RATES))
-    slot.put(targets=TARGETS).put_context("u1", RATES)
-    slot.wait_until_closed()
-    assert "inline" in problem(client.get(f"{slot.path}/evaluation"), 422)
+    slot.put(window=0.01).put_context("u1", RATES)
+    ok(slot.act())
+    eventually(lambda: slot.stats()["archived"] == 1)
+    ok(slot.act())
+    ok(slot.act(estimates=RATES, event_id="own"))
+    ok(slot.act())
+    slot.put(targets=TARGETS).wait_until_closed()
+    answer = client.get(f"{slot.path}/evaluation")
+    assert "event 'own', column 'eligibility': 'inline'" in problem(answer, 422)
+    assert [(r["line"], r["event_id"]) for r in answer.json()["bad_rows"]] == [(None, "own")]
 
 
 def test_escaped_ids_read_back_from_a_csv_export(slot, client):

@@ -57,6 +57,14 @@ def test_since_and_until_cut_by_decision_time_in_both_places(slot, client):
     assert cut["event_id"].to_list() == ["2", "3", "4", "5"]
     assert slot.log(since=(times[-1] + timedelta(microseconds=1)).isoformat()).is_empty()
     assert "'soon'" in problem(client.get(f"{slot.path}/log?since=soon"), 422)
+    for query, remedy in (
+        ("since=20260501", "2026-05-01"),
+        ("until=1777600000.5", "count of seconds"),
+        ("since=2026-05-01T10:00:00+02:00", "%2B"),
+        ("since=2026-05-02&until=2026-05-01", "swap"),
+    ):
+        assert remedy in problem(client.get(f"{slot.path}/log?{query}"), 422)
+    assert slot.log(since="2020-05-01 10:00").height == 8
     assert "`fromat`" in problem(client.get(f"{slot.path}/log?fromat=csv"), 422)
 
 

@@ -131,6 +131,11 @@ def test_a_large_upload_that_stalls_or_is_too_large_is_an_error(tmp_path):
     assert '"level": "error"' not in service.log()
 
 
+def test_a_log_that_lost_its_line_breaks_is_explained(client):
+    flattened = (HEADER + ROW * 50).replace(b"\n", b"")
+    assert "--data-binary" in problem(client.post("/evaluate", content=flattened), 422)
+
+
 def test_several_logs_are_pooled_but_there_is_one_target_table(client):
     logs = [("log", HEADER + ROW), ("log", gzip.compress(HEADER + ROW * 2))]
     assert ok(client.post("/evaluate", files=logs))["rows"] == 3

@@ -8,8 +8,9 @@ from pydantic import Field
 
 from app.analysis.models import Evaluation, EvaluationOptions
 from app.api.access import Role, needs
-from app.api.common import ExperimentOf, Period, Workspace, WorkspaceOf, json_response
+from app.api.common import ExperimentOf, Workspace, WorkspaceOf, json_response
 from app.api.openapi import Responses, errors, file_body
+from app.api.period import Period
 from app.api.uploads import arriving_files, at_most_one, missing_file
 from app.design.spec import Name
 from app.jobs.analysis import Inputs, evaluate_log

@@ -13,8 +13,9 @@ from fastapi.responses import StreamingResponse
 from starlette.types import Message, Send
 
 from app.api.access import Role, needs
-from app.api.common import ExperimentOf, Period, WorkspaceOf
+from app.api.common import ExperimentOf, WorkspaceOf
 from app.api.openapi import errors
+from app.api.period import Period
 from app.jobs.log import OwnLog, prepare_export, write_export
 
 router = APIRouter(tags=["Log"], dependencies=[needs(Role.ANALYST)])

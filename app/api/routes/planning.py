@@ -8,8 +8,9 @@ from pydantic import Field
 from app.analysis.models import LogOptions
 from app.api.access import Role, needs, require
 from app.api.bodies import json_limit
-from app.api.common import ExperimentOf, Period, Workspace, WorkspaceOf, body_of, json_response
+from app.api.common import ExperimentOf, Workspace, WorkspaceOf, body_of, json_response
 from app.api.openapi import errors, file_body, json_body
+from app.api.period import Period
 from app.api.uploads import receive_files
 from app.design.spec import Count, Design, OptimalOptions
 from app.errors import InvalidInput
