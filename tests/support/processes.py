@@ -19,8 +19,11 @@ PATIENT = {"deadline_ms": 10_000, "archive_interval_seconds": 0.2}
 
 
 def is_running(process):
+    """A process shows as a zombie while its other threads still hold its sockets."""
     with suppress(psutil.NoSuchProcess):
-        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+        return process.is_running() and (
+            process.status() != psutil.STATUS_ZOMBIE or process.num_threads() > 1
+        )
     return False
 
 
