@@ -5,6 +5,7 @@ COPY requirements/run.txt ./
 RUN /opt/venv/bin/pip install --no-cache-dir -r run.txt
 COPY pyproject.toml README.md LICENSE ./
 COPY app ./app
+COPY propensity ./propensity
 RUN /opt/venv/bin/pip install --no-cache-dir --no-deps .
 
 FROM python:3.11-slim-bookworm

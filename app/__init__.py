@@ -1,8 +1,8 @@
-"""Propensity: optimal logging and off-policy evaluation, as an HTTP service."""
+"""The HTTP service and the command, on top of the library `propensity`."""
 
 import os
 
-from app.processor import avoid_slow_instructions
+from app.runtime.processor import avoid_slow_instructions
 
 avoid_slow_instructions()
 
@@ -12,5 +12,3 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # glibc keeps freed memory for reuse only once it has seen a large block freed. Until then, the
 # pages of each piece of a file are faulted in anew. This block is never touched, so it is free.
 bytes(30 << 20)
-
-__version__ = "0.1.0"

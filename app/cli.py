@@ -5,12 +5,12 @@ from typing import Annotated
 
 import typer
 
-from app import __version__
 from app.commands.demo import demo
 from app.commands.evaluate import evaluate
 from app.commands.reproduce import reproduce
 from app.commands.serve import serve
-from app.errors import Problem
+from propensity import __version__
+from propensity.model.errors import Problem
 
 cli = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for command in (serve, demo, evaluate, reproduce):

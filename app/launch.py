@@ -11,8 +11,8 @@ from typing import Self
 
 import httpx
 
-from app.errors import Unavailable
 from app.settings import ENV_PREFIX
+from propensity.model.errors import Unavailable
 
 START_SECONDS = 60
 STOP_SECONDS = 40

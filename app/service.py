@@ -10,12 +10,10 @@ import signal
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import AsyncExitStack, asynccontextmanager
 
-from app import metrics, scratch
-from app.design.spec import Spec
-from app.errors import NotFound, Problem, Unavailable
 from app.jobs.contexts import check_stored_contexts
-from app.jobs.log import archive_batch
-from app.jobs.runner import JobRunner
+from app.jobs.own_log import archive_batch
+from app.runtime import scratch, telemetry
+from app.runtime.job_runner import JobRunner
 from app.serving.catalog import Catalog
 from app.serving.recorder import Recorder
 from app.settings import Settings, unknown_variables
@@ -23,6 +21,8 @@ from app.store import experiments
 from app.store.connection import Refused
 from app.store.experiments import Experiment
 from app.store.store import WORTH_A_FILE, Store
+from propensity.model.errors import NotFound, Problem, Unavailable
+from propensity.model.spec import Spec
 
 logger = logging.getLogger(__name__)
 
@@ -129,14 +129,14 @@ class Service:
                 return False
             rows = await self.jobs.run_urgent(archive_batch, self.settings, experiment)
         except Exception as error:
-            metrics.archive_failures.inc()
+            telemetry.archive_failures.inc()
             logger.error(
                 "Archiving failed, so the rows stay in Redis: %s",
                 error,
                 extra={"fields": {"experiment": experiment.name}},
             )
             return False
-        metrics.archived_rows.inc(rows)
+        telemetry.archived_rows.inc(rows)
         return rows >= 5 * WORTH_A_FILE
 
     async def _sweep(self) -> None:
@@ -149,11 +149,11 @@ class Service:
 def _warn_of_the_environment() -> None:
     if unknown := unknown_variables():
         logger.warning("These are no settings, so they do nothing: %s.", ", ".join(unknown))
-    if multiprocessing.parent_process() is not None and metrics.FOLDER_VARIABLE not in os.environ:
+    if multiprocessing.parent_process() is not None and telemetry.FOLDER_VARIABLE not in os.environ:
         logger.warning(
             "With several workers, /metrics shows only the one that answers. Use `propensity "
             "serve --workers`, or set %s to an empty folder.",
-            metrics.FOLDER_VARIABLE,
+            telemetry.FOLDER_VARIABLE,
         )
 
 

@@ -8,8 +8,8 @@ from platformdirs import user_data_path
 from pydantic import BeforeValidator, Field, SecretStr, StringConstraints, ValidationError
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
-from app.errors import InvalidInput, shown
-from app.limits import MIB, Limits
+from propensity.model.errors import InvalidInput, shown
+from propensity.model.limits import MIB, Limits
 
 ENV_PREFIX = "PROPENSITY_"
 

@@ -13,12 +13,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from app.design.allocation import allocate
-from app.design.context import Context, Floats
-from app.design.spec import Spec
-from app.evaluation import estimators
-from app.evaluation.intervals import Interval
-from app.evaluation.sums import DifferenceSums, TargetRows, TargetSums
+from propensity.design.allocation import allocate
+from propensity.model.context import Context, Floats
+from propensity.model.spec import Spec
+from propensity.stats import estimators
+from propensity.stats.intervals import Interval
+from propensity.stats.sums import DifferenceSums, TargetRows, TargetSums
 
 LEVEL = 0.95
 Z = statistics.NormalDist().inv_cdf((1 + LEVEL) / 2)

@@ -17,17 +17,17 @@ from tempfile import TemporaryDirectory
 import numpy as np
 import polars as pl
 
-from app.analysis.models import LogOptions
-from app.analysis.stored import StoredContext
-from app.design.allocation import allocate
-from app.design.context import Context
-from app.design.spec import Spec
-from app.limits import Limits
-from app.planning.calibrate import calibrate
-from app.planning.models import PlanRequest
-from app.planning.plan import plan
-from app.planning.tune import tune
-from app.tables.source import Source
+from propensity.design.allocation import allocate
+from propensity.evaluation.models import LogOptions
+from propensity.model.context import Context
+from propensity.model.limits import Limits
+from propensity.model.spec import Spec
+from propensity.model.stored import StoredContext
+from propensity.planning.calibrate import calibrate
+from propensity.planning.models import PlanRequest
+from propensity.planning.plan import plan
+from propensity.planning.tune import tune
+from propensity.tables.source import Source
 
 LOG_SHAPE = (10_000, 100)  # contexts and actions
 TARGETS = {

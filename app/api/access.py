@@ -12,8 +12,8 @@ from fastapi import Depends, Request
 from fastapi.security import HTTPBearer
 from starlette.types import Scope
 
-from app.errors import Forbidden, Unauthorized, shown
 from app.settings import Settings
+from propensity.model.errors import Forbidden, Unauthorized, shown
 
 PUBLIC_PATHS = frozenset({"/", "/healthz", "/readyz", "/docs", "/openapi.json"})
 PUBLIC_PREFIX = "/static/"

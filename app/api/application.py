@@ -7,16 +7,16 @@ from functools import cache, partial
 
 from fastapi import FastAPI
 
-from app import __version__
 from app.api import openapi
 from app.api.gate import Gate
 from app.api.problems import handle_framework_errors
-from app.api.routes import contexts, evaluation, experiments, health, log, planning, serving
+from app.api.routes import contexts, evaluation, experiments, export, health, planning, serving
 from app.api.routes.console import add_console
-from app.logs import configure_logging
+from app.runtime.json_logging import configure_logging
 from app.service import Service
 from app.settings import Settings
 from app.store.embedded import with_store
+from propensity import __version__
 
 DESCRIPTION = (
     "Draws each recommendation from the distribution that minimises off-policy evaluation error, "
@@ -45,7 +45,7 @@ def create_app(settings: Settings) -> FastAPI:
         redirect_slashes=False,
         generate_unique_id_function=lambda route: route.name,
     )
-    for routes in (serving, experiments, contexts, log, evaluation, planning, health):
+    for routes in (serving, experiments, contexts, export, evaluation, planning, health):
         app.include_router(routes.router)
     add_console(app)
     handle_framework_errors(app)

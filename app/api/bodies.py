@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from starlette.types import Message, Receive
 
-from app.errors import BadRequest, TooLarge
-from app.limits import Limits
+from propensity.model.errors import BadRequest, TooLarge
+from propensity.model.limits import Limits
 
 
 class SizeLimit(NamedTuple):

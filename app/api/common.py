@@ -11,13 +11,13 @@ from fastapi import Depends, Path, Request, Response
 from starlette.types import Message
 
 from app.api.bodies import SizeLimit, chunks, cut_off, json_limit
-from app.design.spec import NAME_PATTERN
-from app.errors import Busy, Unavailable
-from app.jobs.runner import disk_errors
-from app.scratch import scratch_folder
+from app.runtime.job_runner import disk_errors
+from app.runtime.scratch import scratch_folder
 from app.service import Service
 from app.store import experiments
 from app.store.experiments import Experiment
+from propensity.model.errors import Busy, Unavailable
+from propensity.model.spec import NAME_PATTERN
 
 P = ParamSpec("P")
 T = TypeVar("T")

@@ -7,13 +7,13 @@ from time import perf_counter
 from starlette.routing import get_route_path  # type: ignore[attr-defined]
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from app import metrics
 from app.api import problems
 from app.api.access import Access, Role, require
 from app.api.bodies import read_body, serving_limit
-from app.errors import Problem
+from app.runtime import telemetry
 from app.service import Service
 from app.settings import Settings
+from propensity.model.errors import Problem
 
 logger = logging.getLogger(__name__)
 
@@ -70,7 +70,7 @@ class Gate:
         finally:
             route = path if shortcut else getattr(scope.get("route"), "path_format", "other")
             seconds = perf_counter() - started
-            metrics.latency(method if method in _METHODS else "other", route, status).observe(
+            telemetry.latency(method if method in _METHODS else "other", route, status).observe(
                 seconds
             )
             if shortcut is None:

@@ -14,7 +14,7 @@ from pydantic import (
     field_validator,
 )
 
-from app.errors import shown
+from propensity.model.errors import shown
 
 
 def _unambiguous(text: object) -> object:

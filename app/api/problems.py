@@ -9,8 +9,8 @@ from fastapi.exceptions import RequestValidationError
 from pydantic import BaseModel, ConfigDict, Field
 from starlette.exceptions import HTTPException
 
-from app.errors import Problem, shown
-from app.validation import from_faults
+from propensity.model.errors import Problem, shown
+from propensity.model.validation import from_faults
 
 MEDIA_TYPE = "application/problem+json"
 _HEADERS = {

@@ -16,8 +16,8 @@ from starlette.types import Message
 
 from app.api.bodies import cut_off, upload_limit
 from app.api.common import Workspace, body_chunks
-from app.errors import BadRequest, InvalidInput, shown
-from app.tables.source import Source
+from propensity.model.errors import BadRequest, InvalidInput, shown
+from propensity.tables.source import Source
 
 BYTES_PER_WRITE = 4 << 20
 MAX_FILES = 1000

@@ -9,12 +9,12 @@ from typing import Annotated, Any, Literal
 import typer
 from pydantic import ValidationError
 
-from app.analysis.models import Evaluation, EvaluationOptions
-from app.commands.files import as_source, find_files
 from app.commands.printing import print_table, with_flags
-from app.errors import InvalidInput, Problem
 from app.settings import load_settings
-from app.tables.source import Source
+from propensity.evaluation.models import Evaluation, EvaluationOptions
+from propensity.model.errors import InvalidInput, Problem
+from propensity.tables.paths import as_source, find_files
+from propensity.tables.source import Source
 
 
 def _option(field: str, panel: str) -> Any:
@@ -63,7 +63,7 @@ def evaluate(
     from rich.console import Console
     from rich.progress import Progress
 
-    from app.analysis import evaluate as analysis
+    from propensity.evaluation import evaluate as analysis
 
     try:
         options = EvaluationOptions(
@@ -128,7 +128,7 @@ def _remedies_as_flags() -> Iterator[None]:
 def _write_report(
     path: Path, evaluation: Evaluation, logs: list[Source], tables: list[Source]
 ) -> None:
-    from app.report.page import render
+    from propensity.report.page import render
 
     page = render(evaluation, [log.name for log in logs], [table.name for table in tables])
     try:

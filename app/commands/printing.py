@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from app.analysis.models import Estimate, Evaluation, EvaluationOptions
+from propensity.evaluation.models import Estimate, Evaluation, EvaluationOptions
 
 if TYPE_CHECKING:
     from rich.console import Console

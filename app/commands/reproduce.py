@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from app.errors import InvalidInput, shown
+from propensity.model.errors import InvalidInput, shown
 
 TABLE_FILE = "figures.md"
 

@@ -10,9 +10,9 @@ from typing import Annotated, Any
 
 import typer
 
-from app.errors import InvalidInput, Unavailable
-from app.scratch import scratch_folder, sweep
+from app.runtime.scratch import scratch_folder, sweep
 from app.settings import ENV_PREFIX, Fsync, Settings, load_settings
+from propensity.model.errors import InvalidInput, Unavailable
 
 DRAIN_SECONDS = 25
 IN_MEMORY = Path("/dev/shm")
@@ -54,7 +54,7 @@ def serve(
 
 def _run(settings: Settings) -> None:
     from app.api.access import is_loopback
-    from app.logs import configure_logging
+    from app.runtime.json_logging import configure_logging
     from app.store.embedded import with_store
 
     if not (settings.has_keys or settings.allow_anonymous or is_loopback(settings.host)):

@@ -6,7 +6,7 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from app.analysis.models import Estimate, Evaluation
+from propensity.evaluation.models import Estimate, Evaluation
 
 
 def show(console: Console, truth: Mapping[str, float], results: Mapping[str, Evaluation]) -> None:

@@ -6,9 +6,9 @@ from typing import Any
 
 import httpx
 
-from app.analysis.models import Evaluation
 from app.demo.world import TARGETS, World
-from app.errors import Unavailable
+from propensity.evaluation.models import Evaluation
+from propensity.model.errors import Unavailable
 
 DESIGNS = {"uniform": "uniform", "on-policy": "on_policy", "optimal": "auto"}
 WINDOW_SECONDS = 4

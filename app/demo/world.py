@@ -5,9 +5,9 @@ import io
 import numpy as np
 import polars as pl
 
-from app.design.context import Context
-from app.design.policies import policy_distribution
-from app.design.spec import Spec
+from propensity.design.policies import policy_distribution
+from propensity.model.context import Context
+from propensity.model.spec import Spec
 
 SEGMENTS, ITEMS = 20, 1000
 TARGETS = {

@@ -9,11 +9,6 @@ from typing import BinaryIO
 import numpy as np
 from pydantic import BaseModel, Field
 
-from app.context_body import ContextBody
-from app.design.context import FALLBACK_CONTEXT, Context
-from app.design.spec import Spec
-from app.errors import InvalidInput, Unavailable, shown
-from app.limits import Limits
 from app.serving.sampler import allocate_for
 from app.settings import Settings
 from app.store import contexts
@@ -21,8 +16,13 @@ from app.store.codec import decode_context, encode_context
 from app.store.experiments import Experiment
 from app.store.reader import BlockingStore, open_store
 from app.store.store import Store
-from app.tables.source import FileOptions, Notice, Source
-from app.validation import parse
+from propensity.model.context import FALLBACK_CONTEXT, Context
+from propensity.model.context_body import ContextBody
+from propensity.model.errors import InvalidInput, Unavailable, shown
+from propensity.model.limits import Limits
+from propensity.model.spec import Spec
+from propensity.model.validation import parse
+from propensity.tables.source import FileOptions, Notice, Source
 
 BYTES_PER_WRITE = 1 << 20
 # A new spec is tried on this much of what is stored. Contexts are usually alike.
@@ -75,7 +75,7 @@ def _check_stored(spec: Spec, id_: str, blob: bytes) -> None:
 def load_table(
     settings: Settings, experiment: Experiment, table: Source, options: FileOptions, scratch: Path
 ) -> Loaded:
-    from app.tables.contexts import read_contexts
+    from propensity.tables.contexts import read_contexts
 
     spec = experiment.spec
     rows = read_contexts(

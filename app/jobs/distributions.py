@@ -3,13 +3,13 @@
 import msgspec
 from pydantic import BaseModel, Field
 
-from app.context_body import ContextBody
-from app.design.context import Context, Floats
-from app.design.spec import Spec
-from app.limits import Limits
 from app.serving.sampler import allocate_for
 from app.store.codec import decode_context
-from app.validation import parse
+from propensity.model.context import Context, Floats
+from propensity.model.context_body import ContextBody
+from propensity.model.limits import Limits
+from propensity.model.spec import Spec
+from propensity.model.validation import parse
 
 
 class DesignRequest(Spec, ContextBody):

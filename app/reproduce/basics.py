@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from app.design.context import Floats
-from app.design.error import ErrorModel
-from app.design.spec import Design, SafeOptimal, TopK, Uniform
 from app.reproduce import world
 from app.reproduce.results import Finding, Panel, Result, Series, figure, number
 from app.reproduce.world import Run
+from propensity.design.error import ErrorModel
+from propensity.model.context import Floats
+from propensity.model.spec import Design, SafeOptimal, TopK, Uniform
 
 _SIZES = (1_000, 100_000)
 _BINS = np.linspace(-0.005, 0.255, 27)

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from app.design.context import Floats
-from app.design.error import ab_test_error
-from app.design.spec import Design, EpsilonGreedy, Optimal, SafeOptimal
 from app.reproduce import world
 from app.reproduce.results import Finding, Panel, Result, Series, number
 from app.reproduce.world import Run
+from propensity.design.error import ab_test_error
+from propensity.model.context import Floats
+from propensity.model.spec import Design, EpsilonGreedy, Optimal, SafeOptimal
 
 _NOISE = 0.25
 _K = 30

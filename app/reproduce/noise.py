@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from app.design.context import Floats
-from app.design.spec import Design, Optimal, SafeOptimal
-from app.planning.slope import SlopeSums
 from app.reproduce import world
 from app.reproduce.results import Finding, Panel, Result, Series, figure
 from app.reproduce.world import Run
+from propensity.model.context import Floats
+from propensity.model.spec import Design, Optimal, SafeOptimal
+from propensity.planning.slope import SlopeSums
 
 _ON_POLICY = Optimal(kind="on_policy")
 _ROWS = 50_000

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
-from app.design.context import Floats
+from propensity.model.context import Floats
 
 Numbers = Sequence[float] | Floats
 AGREES_WITHIN = 0.1

@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from app.design.context import Floats
-from app.design.spec import Optimal, SafeOptimal
-from app.planning.candidates import Candidate, OpenPower, OpenSoftmax, OpenTopK
-from app.planning.population import Population
-from app.planning.tuning import Tuned, Tuner
 from app.reproduce import world
 from app.reproduce.results import Finding, Panel, Result, Series, figure, number
 from app.reproduce.world import Run
+from propensity.model.context import Floats
+from propensity.model.spec import Optimal, SafeOptimal
+from propensity.planning.candidates import Candidate, OpenPower, OpenSoftmax, OpenTopK
+from propensity.planning.population import Population
+from propensity.planning.search import Tuned, Tuner
 
 _N = 1_000
 _SIZES = (1_000, 100_000)

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from app.design.choice import Choice
-from app.design.context import Context, Floats
-from app.design.spec import Design, Spec
-from app.planning.population import Population, Situation
+from propensity.design.choice import Choice
+from propensity.model.context import Context, Floats
+from propensity.model.spec import Design, Spec
+from propensity.planning.population import Population, Situation
 
 
 @dataclass(frozen=True)

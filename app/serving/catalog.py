@@ -4,9 +4,7 @@ import asyncio
 from functools import partial
 from typing import NamedTuple
 
-from app import metrics
-from app.design.context import FALLBACK_CONTEXT, Context
-from app.limits import MIB
+from app.runtime import telemetry
 from app.serving.cache import LeasedCache
 from app.serving.grouping import Grouper
 from app.serving.sampler import Sampler
@@ -14,6 +12,8 @@ from app.store import contexts, experiments
 from app.store.codec import CONTEXT_HEAD, context_head, decode_context
 from app.store.experiments import Experiment
 from app.store.store import Store
+from propensity.model.context import FALLBACK_CONTEXT, Context
+from propensity.model.limits import MIB
 
 # Above this, a distribution takes long enough to be worked out beside the event loop.
 THREAD_ACTIONS = 20_000
@@ -90,9 +90,9 @@ class Catalog:
         partition = experiment.partition(id_.encode())
         (blob,) = await self._context_reads.submit(partition, [(id_, stale.head if stale else b"")])
         if stale is not None and blob == contexts.UNCHANGED:
-            metrics.cache_revalidations.inc()
+            telemetry.cache_revalidations.inc()
             return stale
-        metrics.cache_misses.inc()
+        telemetry.cache_misses.inc()
         if blob is None:
             return _Read(None, b"", _ENTRY_BYTES + 4 * len(id_))
         if context_head(blob).actions > THREAD_ACTIONS:

@@ -6,11 +6,7 @@ from collections.abc import Sequence
 
 import msgspec
 
-from app import metrics
-from app.context_body import check_action_count, check_id_length
-from app.design.eligibility import INLINE, UNRECORDED, Eligibility
-from app.errors import InvalidInput, Problem, Unavailable
-from app.limits import Limits
+from app.runtime import telemetry
 from app.serving.catalog import THREAD_ACTIONS, Catalog, Prepared
 from app.serving.messages import ActRequest
 from app.serving.sampler import Sampler, unit_draw
@@ -18,6 +14,10 @@ from app.store import decisions
 from app.store.codec import Record, context_head, encode_context
 from app.store.experiments import Experiment
 from app.store.keys import Partition
+from propensity.model.context_body import check_action_count, check_id_length
+from propensity.model.eligibility import INLINE, UNRECORDED, Eligibility
+from propensity.model.errors import InvalidInput, Problem, Unavailable
+from propensity.model.limits import Limits
 
 # Longer candidate and exclusion lists are applied, but not kept with the decision.
 MAX_LOGGED_ELIGIBILITY = 16_384
@@ -98,7 +98,7 @@ class Drafter:
                 sources[address] = source
                 hits += address[1] is not None
         if hits:
-            metrics.cache_hits.inc(hits)
+            telemetry.cache_hits.inc(hits)
         if len(missing) == 1:  # spares a task
             sources[missing[0]] = await self._load(*missing[0])
         elif missing:

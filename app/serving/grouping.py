@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from itertools import repeat
 from typing import Generic, TypeVar
 
-from app.errors import Problem, Unavailable
+from propensity.model.errors import Problem, Unavailable
 
 Key = TypeVar("Key", bound=Hashable)
 Item = TypeVar("Item")

@@ -5,8 +5,8 @@ from typing import Literal
 import msgspec
 from pydantic import Field
 
-from app.context_body import ContextNumbers, Id, Ids
-from app.design.spec import MAX_MAGNITUDE, Model, Name
+from propensity.model.context_body import ContextNumbers, Id, Ids
+from propensity.model.spec import MAX_MAGNITUDE, Model, Name
 
 
 class ActRequest(ContextNumbers):

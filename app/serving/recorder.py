@@ -5,9 +5,7 @@ from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
 from typing import TypeVar
 
-from app import metrics
-from app.context_body import check_id_length
-from app.errors import Conflict, InvalidInput, NotFound, Problem, shown
+from app.runtime import telemetry
 from app.serving.catalog import Catalog
 from app.serving.drafting import Draft, Drafter
 from app.serving.grouping import TIMEOUT_CODE, Grouper
@@ -18,6 +16,8 @@ from app.store.decisions import MAX_PER_CALL, Fenced, Outcome
 from app.store.experiments import Experiment
 from app.store.keys import Partition
 from app.store.store import Store
+from propensity.model.context_body import check_id_length
+from propensity.model.errors import Conflict, InvalidInput, NotFound, Problem, shown
 
 Request = TypeVar("Request", ActRequest, RewardRequest)
 Answer = TypeVar("Answer", Decision, Receipt)
@@ -82,9 +82,9 @@ class Recorder:
                 name = request.experiment
                 new[name] = new.get(name, 0) + 1
                 if record.fallback:
-                    metrics.of_experiment(name).fallbacks.inc()
+                    telemetry.of_experiment(name).fallbacks.inc()
         for name, count in new.items():
-            metrics.of_experiment(name).decisions.inc(count)
+            telemetry.of_experiment(name).decisions.inc(count)
         return answers
 
     async def _reward(self, requests: Sequence[RewardRequest]) -> list[Receipt | Problem]:
@@ -147,7 +147,7 @@ def _repeated(request: ActRequest, event_id: str, earlier: Record | Problem) -> 
             f"Event {shown(event_id)} was decided for another context than "
             f"{shown(request.context)}. Give each decision an event_id of its own.",
         )
-    metrics.of_experiment(request.experiment).repeats.inc()
+    telemetry.of_experiment(request.experiment).repeats.inc()
     return _decision(event_id, earlier)
 
 
@@ -155,7 +155,7 @@ def _receipt(request: RewardRequest, stored: tuple[Outcome, float] | Problem) ->
     if isinstance(stored, Problem):
         return stored
     outcome, reward = stored
-    counters = metrics.of_experiment(request.experiment)
+    counters = telemetry.of_experiment(request.experiment)
     if outcome is Outcome.RECORDED:
         counters.rewards.inc()
         return Receipt(request.event_id, reward, "recorded")

@@ -3,13 +3,13 @@
 from bisect import bisect_right
 from hashlib import blake2b
 
-from app.design.allocation import Allocation, allocate
-from app.design.context import Context, Indices
-from app.design.eligibility import ALL
-from app.design.spec import Spec
-from app.errors import InvalidInput, shown
 from app.store.codec import Record
 from app.store.experiments import Experiment
+from propensity.design.allocation import Allocation, allocate
+from propensity.model.context import Context, Indices
+from propensity.model.eligibility import ALL
+from propensity.model.errors import InvalidInput, shown
+from propensity.model.spec import Spec
 
 
 def unit_draw(hash_key: bytes, event_id: bytes) -> float:

@@ -16,7 +16,7 @@ from datetime import date
 from pathlib import Path
 from typing import BinaryIO
 
-from app.locks import locked
+from app.runtime.locks import locked
 from app.store.connection import Refused
 from app.store.experiments import Identity
 from app.store.keys import Partition

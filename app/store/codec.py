@@ -8,8 +8,8 @@ from typing import Final, NamedTuple
 import msgspec
 import numpy as np
 
-from app.design.context import Context, Floats
 from app.store.connection import Refused
+from propensity.model.context import Context, Floats
 
 FORMAT_VERSION: Final = 1
 

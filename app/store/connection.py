@@ -14,8 +14,8 @@ from redis.asyncio.retry import Retry
 from redis.backoff import NoBackoff
 from redis.maint_notifications import MaintNotificationsConfig
 
-from app.errors import InvalidInput, Unavailable
 from app.store.pipelining import NO_ANSWER, Pipelines
+from propensity.model.errors import InvalidInput, Unavailable
 
 Argument = bytes | str | int | float
 Item = TypeVar("Item")

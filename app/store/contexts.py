@@ -6,12 +6,12 @@ from collections.abc import AsyncIterator, Iterable, Mapping, Sequence
 from itertools import islice
 from typing import Final
 
-from app.errors import NotFound, shown
 from app.store import experiments
 from app.store.codec import CONTEXT_HEAD, FORMAT_VERSION, ContextHead, context_head, unknown_format
 from app.store.connection import Connection, Script, for_each
 from app.store.experiments import Identity
 from app.store.keys import Partition
+from propensity.model.errors import NotFound, shown
 
 PAGE = 500
 UNCHANGED: Final = b""

@@ -12,12 +12,12 @@ from enum import IntEnum
 from math import ceil
 from typing import Final, NamedTuple
 
-from app.design.spec import RewardRule
-from app.errors import Unavailable
 from app.store.codec import FORMAT_VERSION, Record, decode_decision, encode_record
 from app.store.connection import Connection, Script, for_each
 from app.store.experiments import Identity
 from app.store.keys import Partition
+from propensity.model.errors import Unavailable
+from propensity.model.spec import RewardRule
 
 # A script runs alone, and Lua's `unpack` takes 8,000 values at most.
 MAX_PER_CALL: Final = 1000

@@ -23,7 +23,7 @@ from urllib.parse import quote
 import redis
 from pydantic import SecretStr
 
-from app.locks import locked, open_lock, try_lock
+from app.runtime.locks import locked, open_lock, try_lock
 from app.settings import Fsync, Settings
 from app.store.connection import Refused
 

@@ -7,12 +7,12 @@ from hashlib import blake2b
 
 from pydantic import ValidationError
 
-from app.design.spec import Spec
-from app.errors import Conflict, NotFound
 from app.store import keys
 from app.store.codec import FORMAT_VERSION, unknown_format
 from app.store.connection import Connection, Refused, Script
 from app.store.keys import Partition
+from propensity.model.errors import Conflict, NotFound
+from propensity.model.spec import Spec
 
 CLUSTER_PARTITIONS = 64
 

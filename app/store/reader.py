@@ -4,13 +4,13 @@ import asyncio
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-from app.analysis.stored import StoredContext
-from app.design.spec import Spec
 from app.settings import Settings
 from app.store import contexts, experiments
 from app.store.codec import context_head, decode_context
 from app.store.experiments import Experiment
 from app.store.store import Store
+from propensity.model.spec import Spec
+from propensity.model.stored import StoredContext
 
 # Nobody's page waits on a job, so it can sit out a slow moment of Redis.
 JOB_TIMEOUT_SECONDS = 15

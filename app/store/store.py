@@ -4,13 +4,13 @@ import asyncio
 from datetime import UTC, datetime
 from typing import Self
 
-from app.errors import Conflict
 from app.settings import Settings
 from app.store import contexts, decisions, experiments, keys
 from app.store.archive import Archive
 from app.store.codec import FORMAT_VERSION, unknown_format
 from app.store.connection import Connection, Refused, Script
 from app.store.experiments import Identity
+from propensity.model.errors import Conflict
 
 OLDEST_REDIS = 7
 # Fewer closed decisions than this wait for company, so that a day does not end in tiny files.

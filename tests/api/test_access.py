@@ -8,9 +8,9 @@ from fastapi.routing import iter_route_contexts
 
 from app.api.access import ALL_ROLES, Access
 from app.api.application import create_app
-from app.errors import Forbidden
 from app.settings import Settings
 from app.store import keys
+from propensity.model.errors import Forbidden
 from tests.support.api import Slot, ok, problem
 from tests.support.processes import Service, status_of
 from tests.support.servers import RedisServer, eventually

@@ -14,7 +14,7 @@ import polars as pl
 import pytest
 import zstandard
 
-from app.limits import GIB, MIB, Limits
+from propensity.model.limits import GIB, MIB, Limits
 from tests.support.api import Slot, ok, problem
 from tests.support.processes import ESTIMATES, Service, status_of
 from tests.support.servers import eventually

@@ -10,7 +10,7 @@ import pytest
 from typer.testing import CliRunner
 
 from app.cli import cli
-from app.errors import Problem
+from propensity.model.errors import Problem
 from tests.support.api import ok
 from tests.support.files import as_csv, as_parquet
 from tests.support.servers import eventually

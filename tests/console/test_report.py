@@ -5,8 +5,8 @@ import random
 import pytest
 from playwright.sync_api import expect
 
-from app.analysis.models import Estimate
-from app.report import numbers
+from propensity.evaluation.models import Estimate
+from propensity.report import numbers
 from tests.console.pages import (
     LOG,
     MARKUP,

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from app.design.allocation import allocate
-from app.design.context import Context
-from app.design.spec import Spec
+from propensity.design.allocation import allocate
+from propensity.model.context import Context
+from propensity.model.spec import Spec
 
 
 @pytest.fixture(autouse=True)

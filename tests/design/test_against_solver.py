@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
-from app.design.cap import normalise_above
+from propensity.design.cap import normalise_above
 
 SUMS_TO_ONE = {"type": "eq", "fun": lambda p: p.sum() - 1}
 

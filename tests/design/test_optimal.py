@@ -5,8 +5,8 @@ from math import nan
 import numpy as np
 import pytest
 
-from app.design.error import ErrorModel
-from app.errors import InvalidInput
+from propensity.design.error import ErrorModel
+from propensity.model.errors import InvalidInput
 
 MU = [0.5, 0.2, 0.1]
 PAIR = {"A": [0.6, 0.4, 0], "B": [0.6, 0, 0.4]}
@@ -167,5 +167,5 @@ def test_the_cap_holds_over_100_000_actions(run, design):
 
 
 def test_serving_needs_no_scipy():
-    check = "import sys, app.design.allocation; sys.exit('scipy' in sys.modules)"
+    check = "import sys, propensity.design.allocation; sys.exit('scipy' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", check], check=False).returncode == 0

@@ -3,10 +3,10 @@ from math import e, nan
 import numpy as np
 import pytest
 
-from app.design.context import Context
-from app.design.policies import policy_distribution
-from app.design.spec import TopK
-from app.errors import InvalidInput
+from propensity.design.policies import policy_distribution
+from propensity.model.context import Context
+from propensity.model.errors import InvalidInput
+from propensity.model.spec import TopK
 
 TOP_2 = {"kind": "top_k", "k": 2}
 SOFTMAX = {"kind": "softmax", "alpha": 1}

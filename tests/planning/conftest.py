@@ -3,12 +3,12 @@ from dataclasses import dataclass, field
 import numpy as np
 import pytest
 
-from app.analysis.stored import StoredContext
-from app.design.context import Context
-from app.design.spec import Spec
-from app.limits import Limits
-from app.planning.models import PlanRequest
-from app.planning.plan import plan
+from propensity.model.context import Context
+from propensity.model.limits import Limits
+from propensity.model.spec import Spec
+from propensity.model.stored import StoredContext
+from propensity.planning.models import PlanRequest
+from propensity.planning.plan import plan
 
 
 @dataclass

@@ -6,14 +6,14 @@ import numpy as np
 import polars as pl
 import pytest
 
-from app.analysis.models import LogOptions
-from app.errors import InvalidInput
-from app.limits import Limits
-from app.planning import sampling
-from app.planning.calibrate import calibrate
-from app.planning.slope import SlopeSums
-from app.planning.tune import tune
-from app.tables.source import Source
+from propensity.evaluation.models import LogOptions
+from propensity.model.errors import InvalidInput
+from propensity.model.limits import Limits
+from propensity.planning import sampling
+from propensity.planning.calibrate import calibrate
+from propensity.planning.slope import SlopeSums
+from propensity.planning.tune import tune
+from propensity.tables.source import Source
 
 TOP_3 = {"t": {"kind": "top_k", "k": 3}}
 UNIFORM = {"t": {"kind": "uniform"}}

@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 from pydantic import ValidationError
 
-from app.design.allocation import allocate
-from app.design.spec import Spec
-from app.errors import Problem
-from app.planning import sampling
-from app.planning.models import Plan, PlanRequest
+from propensity.design.allocation import allocate
+from propensity.model.errors import Problem
+from propensity.model.spec import Spec
+from propensity.planning import sampling
+from propensity.planning.models import Plan, PlanRequest
 
 UNIFORM = {"t": {"kind": "uniform"}}
 NEYMAN = {"kind": "neyman"}

@@ -10,7 +10,7 @@ from contextlib import suppress
 import psutil
 import pytest
 
-from app.jobs.runner import NICENESS
+from app.runtime.job_runner import NICENESS
 from tests.support.api import ok, problem
 from tests.support.processes import wait_until_gone
 from tests.support.servers import eventually

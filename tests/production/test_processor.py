@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from app.processor import is_zen_4
+from app.runtime.processor import is_zen_4
 
 CPUINFO = Path("/proc/cpuinfo")
 SHOW = "import app, numpy, os; print(os.environ.get('NPY_DISABLE_CPU_FEATURES'))"

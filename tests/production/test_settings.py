@@ -5,8 +5,8 @@ from pathlib import Path
 
 import pytest
 
-from app.errors import InvalidInput
 from app.settings import ENV_PREFIX, Settings, load_settings
+from propensity.model.errors import InvalidInput
 
 MANUAL = (Path(__file__).parents[2] / "docs" / "settings.md").read_text()
 

@@ -1,7 +1,7 @@
 import pytest
 
-from app.analysis.models import Estimate
-from app.report.numbers import brief, count, number, reading
+from propensity.evaluation.models import Estimate
+from propensity.report.numbers import brief, count, number, reading
 
 
 @pytest.mark.parametrize(

@@ -7,11 +7,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from app.analysis.models import Estimate, Evaluation
-from app.report.markup import Markup
-from app.report.page import render
-from app.report.plots import Row, forest
-from app.tables.source import Notice
+from propensity.evaluation.models import Estimate, Evaluation
+from propensity.report.markup import Markup
+from propensity.report.page import render
+from propensity.report.plots import Row, forest
+from propensity.tables.source import Notice
 
 LOG = "propensity,reward,target_old,target_new\n" + "0.5,1,0.5,0.8\n0.5,0,0.5,0.2\n" * 200
 MARKUP = "</title><script>alert(1)</script>\"'&amp;"

@@ -3,9 +3,9 @@ import typer
 from typer.testing import CliRunner
 
 from app.commands import reproduce as command
-from app.errors import InvalidInput
 from app.reproduce.results import figure
 from app.reproduce.studies import STUDIES, run_study
+from propensity.model.errors import InvalidInput
 
 
 def invoke(*arguments):

@@ -1,7 +1,7 @@
 import asyncio
 
-from app.errors import NotFound
 from app.serving.grouping import Grouper
+from propensity.model.errors import NotFound
 
 
 async def test_concurrent_items_share_calls_and_get_their_own_results():

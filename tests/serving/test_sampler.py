@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy.stats import kstest
 
-from app.design.context import Context
-from app.design.spec import Spec
 from app.serving.sampler import Sampler, unit_draw
+from propensity.model.context import Context
+from propensity.model.spec import Spec
 
 LAST_DRAW = 1 - 2**-53
 

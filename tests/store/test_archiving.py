@@ -13,18 +13,19 @@ import duckdb
 import polars as pl
 import pytest
 
-from app.errors import NotFound
-from app.store import decisions, log
-from app.store.log import archive_closed
+from app.store import archiving as log
+from app.store import decisions
+from app.store.archiving import archive_closed
 from app.store.store import Store
+from propensity.model.errors import NotFound
 from tests.support.stored import archived_ids, decide, logged_ids, make_experiment, read_log
 
 # Archives with a real kill -9 before every step that changes a file or Redis, one step later each
 # time. It forks for each try, to import only once, and reports each so that the test can look.
 CRASHING_ARCHIVER = """
 import os, pathlib, pickle, signal, sys
-import app.store.log
-from app.jobs.log import archive_batch
+import app.store.archiving
+from app.jobs.own_log import archive_batch
 from app.store import decisions
 
 settings, experiment, nameless = pickle.loads(bytes.fromhex(sys.argv[1]))

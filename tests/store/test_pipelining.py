@@ -4,9 +4,9 @@ import asyncio
 
 import pytest
 
-from app.errors import Unavailable
 from app.launch import free_port
 from app.store.connection import Connection, Script
+from propensity.model.errors import Unavailable
 from tests.support.cluster import take_all_slots
 from tests.support.servers import RedisServer
 

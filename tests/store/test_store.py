@@ -5,15 +5,15 @@ import asyncio
 import numpy as np
 import pytest
 
-from app.design.context import Context
-from app.design.spec import Spec
-from app.errors import Conflict, InvalidInput, NotFound, Unavailable
 from app.service import Service
 from app.settings import Settings
 from app.store import contexts, decisions, experiments, keys
 from app.store.codec import decode_context, encode_context
 from app.store.connection import Connection, Refused
 from app.store.store import Store
+from propensity.model.context import Context
+from propensity.model.errors import Conflict, InvalidInput, NotFound, Unavailable
+from propensity.model.spec import Spec
 from tests.support.servers import RedisServer
 from tests.support.stored import decide, make_experiment
 

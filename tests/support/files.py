@@ -9,11 +9,11 @@ import openpyxl
 import polars as pl
 import pytest
 
-from app.analysis.evaluate import evaluate
-from app.analysis.models import EvaluationOptions
-from app.errors import Problem
-from app.limits import Limits
-from app.tables.source import Source
+from propensity.evaluation.evaluate import evaluate
+from propensity.evaluation.models import EvaluationOptions
+from propensity.model.errors import Problem
+from propensity.model.limits import Limits
+from propensity.tables.source import Source
 
 
 def as_csv(rows, **dialect):

@@ -8,8 +8,8 @@ from contextlib import suppress
 import psutil
 from prometheus_client.parser import text_string_to_metric_families
 
-from app.errors import Unavailable
 from app.launch import ServiceProcess
+from propensity.model.errors import Unavailable
 from tests.support.api import Slot, ok
 from tests.support.servers import eventually
 

@@ -7,11 +7,11 @@ from pathlib import Path
 
 import polars as pl
 
-from app.design.spec import RewardRule, Spec
 from app.store import decisions, experiments
+from app.store.archiving import snapshot
 from app.store.codec import Record
-from app.store.log import snapshot
-from app.tables.log_format import ARCHIVE_SCHEMA
+from propensity.model.spec import RewardRule, Spec
+from propensity.tables.log_format import ARCHIVE_SCHEMA
 
 
 async def make_experiment(store, name="home", partitions=3):

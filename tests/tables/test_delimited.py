@@ -6,10 +6,10 @@ import random
 
 import pytest
 
-from app.limits import Limits
-from app.tables.reader import Reader
-from app.tables.source import FileOptions
-from app.tables.table import FAULT, LINE, Column
+from propensity.model.limits import Limits
+from propensity.tables.reader import Reader
+from propensity.tables.source import FileOptions
+from propensity.tables.table import FAULT, LINE, Column
 
 PLAIN = ["a", "0.5", "é", "", "x^"]
 AWKWARD = ['"', 'a"b', ",", ";", "a\nb", "a\r\nb", '",\n"', "#", "\\"]

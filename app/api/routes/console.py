@@ -8,7 +8,7 @@ from fastapi.staticfiles import StaticFiles
 from starlette.datastructures import MutableHeaders
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from app.report.style import POLICY as REPORT_POLICY
+from propensity.report.style import POLICY as REPORT_POLICY
 
 FOLDER = Path(__file__).parents[2] / "console"
 

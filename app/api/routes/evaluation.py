@@ -6,15 +6,15 @@ from fastapi import APIRouter, Query, Response
 from fastapi.responses import HTMLResponse
 from pydantic import Field
 
-from app.analysis.models import Evaluation, EvaluationOptions
 from app.api.access import Role, needs
 from app.api.common import ExperimentOf, Workspace, WorkspaceOf, json_response
 from app.api.openapi import Responses, errors, file_body
 from app.api.period import Period
 from app.api.uploads import arriving_files, at_most_one, missing_file
-from app.design.spec import Name
-from app.jobs.analysis import Inputs, evaluate_log
-from app.jobs.log import OwnLog
+from app.jobs.evaluation import Inputs, evaluate_log
+from app.jobs.own_log import OwnLog
+from propensity.evaluation.models import Evaluation, EvaluationOptions
+from propensity.model.spec import Name
 
 router = APIRouter(tags=["Evaluation"], dependencies=[needs(Role.ANALYST)])
 

@@ -9,9 +9,9 @@ from app.api.access import Role, needs
 from app.api.bodies import serving_limit
 from app.api.common import ExperimentName, ExperimentOf, ServiceOf, body_of
 from app.api.openapi import errors, json_body
-from app.design.spec import Spec
 from app.store import contexts, decisions, experiments
-from app.validation import parse
+from propensity.model.spec import Spec
+from propensity.model.validation import parse
 
 router = APIRouter(prefix="/experiments", tags=["Experiments"], responses=errors(503))
 

@@ -7,13 +7,13 @@ from fastapi.responses import PlainTextResponse
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 from pydantic import BaseModel
 
-from app import metrics
 from app.api.access import Role, needs
 from app.api.common import ServiceOf
 from app.api.openapi import errors
-from app.errors import Unavailable
+from app.runtime import telemetry
 from app.serving.grouping import too_slow
 from app.store import decisions, experiments, keys
+from propensity.model.errors import Unavailable
 
 router = APIRouter(tags=["Operations"])
 
@@ -54,5 +54,5 @@ async def get_metrics(service: ServiceOf) -> Response:
             counts = {each.name: await decisions.count(redis, each) for each in found}
     except (TimeoutError, Unavailable):
         counts = None
-    text = await asyncio.to_thread(metrics.render, counts)
+    text = await asyncio.to_thread(telemetry.render, counts)
     return Response(text, media_type=CONTENT_TYPE_PLAIN_0_0_4)

@@ -5,19 +5,19 @@ from typing import Annotated
 from fastapi import APIRouter, Query, Request, Response
 from pydantic import Field
 
-from app.analysis.models import LogOptions
 from app.api.access import Role, needs, require
 from app.api.bodies import json_limit
 from app.api.common import ExperimentOf, Workspace, WorkspaceOf, body_of, json_response
 from app.api.openapi import errors, file_body, json_body
 from app.api.period import Period
 from app.api.uploads import receive_files
-from app.design.spec import Count, Design, OptimalOptions
-from app.errors import InvalidInput
-from app.jobs.analysis import Log, calibrate_log, make_plan, tune_log
-from app.jobs.log import OwnLog
-from app.planning.models import DEFAULT_LEVEL, Calibration, Plan, PlanRequest
+from app.jobs.evaluation import Log, calibrate_log, make_plan, tune_log
+from app.jobs.own_log import OwnLog
 from app.store.experiments import Experiment
+from propensity.evaluation.models import LogOptions
+from propensity.model.errors import InvalidInput
+from propensity.model.spec import Count, Design, OptimalOptions
+from propensity.planning.models import DEFAULT_LEVEL, Calibration, Plan, PlanRequest
 
 router = APIRouter(
     tags=["Planning"], dependencies=[needs(Role.ANALYST)], responses=errors(404, 429, 503)

@@ -14,11 +14,11 @@ from app.api.bodies import serving_limit
 from app.api.common import ServiceOf, body_of, json_response
 from app.api.gate import Shortcut
 from app.api.openapi import Json, errors, json_body, json_content, ref
-from app.design.spec import Model
-from app.errors import Problem
 from app.service import Service
 from app.serving.messages import ActRequest, Decision, Receipt, RewardRequest
-from app.validation import check_depth, invalid, parse
+from propensity.model.errors import Problem
+from propensity.model.spec import Model
+from propensity.model.validation import check_depth, invalid, parse
 
 router = APIRouter(tags=["Serving"], dependencies=[needs(Role.SERVE)])
 

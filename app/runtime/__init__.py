@@ -1,0 +1,1 @@
+"""What a running process needs: job processes, locks, scratch space and telemetry."""

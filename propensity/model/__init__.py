@@ -1,0 +1,1 @@
+"""The words that all parts share: spec, context, eligibility, limits and errors."""

@@ -1,0 +1,213 @@
+"""CSV and its relatives.
+
+Polars parses every block whose rows are regular. It would pad a short row and trim a long one
+in silence, so a block with any irregular row is left to `CsvRows`.
+"""
+
+import csv
+import re
+from collections import deque
+from collections.abc import Callable, Generator, Iterator, Mapping, Set
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from propensity.model.errors import InvalidInput
+from propensity.model.limits import MIB
+from propensity.tables.formats.csv_rows import CsvRows, lines_of
+from propensity.tables.header import HEADER_SEARCH_ROWS, find_header
+from propensity.tables.table import CHUNK_ROWS, LINE, Column, Table, row_too_long
+from propensity.tables.text import Text, line_blocks
+
+_SEPARATORS = ",;\t|"
+_HEADER_BYTES = MIB
+_THREADS = 2  # Polars adds its own; these keep it fed while the caller works on a chunk
+_LAST = "last cell"
+_QUOTE, _NEWLINE, _RETURN = b'"\n\r'
+
+Bytes = NDArray[np.uint8]
+
+
+class _Parsed(NamedTuple):
+    frame: pl.DataFrame
+    starts: NDArray[np.intp]  # each row's first line, from 0, and then the number of lines
+
+
+class DelimitedTable(Table):
+    spreadsheet = True
+    local_numbers = True
+
+    def __init__(self, text: Text, known: Set[str], decimal: str | None) -> None:
+        start = text.start[:_HEADER_BYTES].decode(errors="ignore")
+        lines = list(islice(lines_of(start), HEADER_SEARCH_ROWS))
+        headers = {
+            separator: header
+            for separator in _SEPARATORS
+            if (header := find_header([_cells(line, separator) for line in lines], known))
+        }
+        if not headers:
+            raise InvalidInput("empty_file", f"{text.name} is empty; send a header and rows")
+        if b"\n" not in text.start and len(text.start) < _HEADER_BYTES:
+            raise InvalidInput(
+                "empty_file",
+                f"{text.name} is one line, so it has no rows; send a header and rows "
+                "(with curl, use --data-binary: -d drops line breaks)",
+            )
+        self._separator = max(headers, key=lambda s: (headers[s].known, headers[s].width))
+        row = headers[self._separator].row
+        # A spreadsheet's header cell may hold a line break.
+        reader = csv.reader(lines[row:], delimiter=self._separator, skipinitialspace=True)
+        super().__init__(text.name, [name.strip().lstrip("\ufeff") for name in next(reader)])
+        self._text = text
+        self._header_lines = row + reader.line_num
+        self._offset = len("".join(lines[: self._header_lines]).encode())
+        if self._offset > _HEADER_BYTES - 4:
+            raise row_too_long(text.name, _HEADER_BYTES)
+        self._numbers_are_plain = self._separator == "," and decimal != "comma"
+        names = map(str, range(len(self.columns)))  # every block gets this header
+        self._prefix = f"{self._separator.join(names)}\n".encode()
+        separator = re.escape(self._separator)
+        cell = rf'(?: *+"(?:[^"]++|"")*+"|(?! *+"))[^{separator}\n]*+'
+        self._records = re.compile(rf"(?:{cell}(?:{separator}{cell})*+\n)*+".encode())
+
+    @property
+    def encoding_is_assumed(self) -> bool:
+        return self._text.encoding_is_assumed
+
+    def read(self, wanted: Mapping[str, Column]) -> Generator[pl.DataFrame]:
+        with closing(self._rows(wanted)) as frames:
+            for frame in frames:
+                yield self._without_headers(frame, wanted)
+
+    def _without_headers(self, frame: pl.DataFrame, wanted: Mapping[str, Column]) -> pl.DataFrame:
+        """Files that were joined end to end repeat their header."""
+        names = {key: self.columns[column.position] for key, column in wanted.items()}
+        number = next((key for key, column in wanted.items() if column.numeric), None)
+        if (
+            number is None
+            or any(frame[key].dtype != pl.String for key in names)
+            or not frame[number].str.contains(names[number], literal=True).any()
+        ):
+            return frame
+        same = (pl.col(key).str.strip_chars(' \ufeff"').eq_missing(names[key]) for key in names)
+        return frame.filter(~pl.all_horizontal(same))
+
+    def _rows(self, wanted: Mapping[str, Column]) -> Generator[pl.DataFrame]:
+        pieces = self._text.pieces(self._offset)
+        blocks = line_blocks(self.name, pieces, prefix=self._prefix, whole=self._whole)
+        exact = CsvRows(self.name, self._separator, self.columns)
+        line = self._header_lines + 1
+        for block, parsed in _ahead(lambda block: self._parse(block, wanted), blocks):
+            if parsed is None:
+                line += yield from exact.read(block[len(self._prefix) :].decode(), line, wanted)
+            else:
+                frame = parsed.frame.hstack([pl.Series(LINE, line + parsed.starts[:-1])])
+                yield from frame.iter_slices(2 * CHUNK_ROWS)  # short rows come a million at once
+                line += int(parsed.starts[-1])
+
+    def _whole(self, block: bytes) -> int:
+        """The block's length without a last record that is still inside quotes."""
+        if _QUOTE not in block or _count(np.frombuffer(block, np.uint8), _QUOTE) % 2 == 0:
+            return len(block)
+        match = self._records.match(block)
+        return match.end() if match else 0
+
+    def _parse(self, block: bytes, wanted: Mapping[str, Column]) -> _Parsed | None:
+        """None if the block is irregular."""
+        bare = self._unquoted(block)
+        if bare is None:
+            return None
+        rows, gaps = _count(bare, _NEWLINE), len(self.columns) - 1
+        if _count(bare, ord(self._separator)) != rows * gaps:
+            return None
+        for typed in (True, False) if self._numbers_are_plain else (False,):
+            try:
+                frame = self._scan(block, wanted, typed).collect().rechunk()
+            except (pl.exceptions.PolarsError, pl.exceptions.PanicException):
+                continue
+            # The cells add up, so a long row needs a short one, whose last cell is then null.
+            if frame.drop_in_place(_LAST).has_nulls() and not self._rows_are_even(bare):
+                return None
+            if frame.height != rows - 1 or _may_have_blank_rows(frame):
+                return None
+            if _QUOTE not in block:
+                return _Parsed(frame, np.arange(rows))
+            line_ends = bare[np.frombuffer(block, np.uint8) == _NEWLINE]
+            return _Parsed(frame, np.flatnonzero(line_ends))
+        return None
+
+    def _unquoted(self, block: bytes) -> Bytes | None:
+        """The block with its quoted text blanked, unless a quote stands where none should."""
+        data = np.frombuffer(block, np.uint8)
+        if _QUOTE not in block:
+            return data
+        is_quote = data == _QUOTE
+        quotes = np.flatnonzero(is_quote)
+        inside = np.logical_xor.accumulate(is_quote)
+        borders = np.zeros(256, np.bool_)
+        borders[[ord(self._separator), _QUOTE, _NEWLINE, _RETURN]] = True
+        if (
+            len(quotes) % 2
+            or not borders[data[quotes[::2] - 1]].all()
+            or not borders[data[quotes[1::2] + 1]].all()
+        ):
+            return None
+        return data * ~inside
+
+    def _rows_are_even(self, bare: Bytes) -> bool:
+        ends = bare[(bare == ord(self._separator)) | (bare == _NEWLINE)]
+        width = len(self.columns)
+        return bool((ends[width - 1 :: width] == _NEWLINE).all())
+
+    def _scan(self, block: bytes, wanted: Mapping[str, Column], typed: bool) -> pl.LazyFrame:
+        width = len(self.columns)
+        floats = {column.position for column in wanted.values() if column.numeric and typed}
+        floats -= {column.position for column in wanted.values() if not column.numeric}
+        schema = {str(at): pl.Float64() if at in floats else pl.String() for at in range(width)}
+        cells = {key: str(column.position) for key, column in wanted.items()} | {
+            _LAST: str(width - 1)
+        }
+        return pl.scan_csv(block, separator=self._separator, schema=schema).select(**cells)
+
+
+def _may_have_blank_rows(frame: pl.DataFrame) -> bool:
+    """Only a parser that sees all of a row can tell that it is blank."""
+    if any(column.dtype != pl.String and not column.has_nulls() for column in frame):
+        return False
+    blank = pl.repeat(True, frame.height, eager=True)
+    for column in frame:
+        blank &= column.cast(pl.String).str.strip_chars().fill_null("") == ""
+        if not blank.any():
+            return False
+    return True
+
+
+def _cells(line: str, separator: str) -> list[str]:
+    return next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+
+
+def _count(data: Bytes, byte: int) -> int:
+    # Several times faster than bytes.count, and it lets other threads run.
+    return sum(
+        int(np.count_nonzero(data[at : at + MIB] == byte)) for at in range(0, len(data), MIB)
+    )
+
+
+def _ahead(
+    parse: Callable[[bytes], _Parsed | None], blocks: Iterator[bytes]
+) -> Iterator[tuple[bytes, _Parsed | None]]:
+    """Each block with its result, while the next few are under way in other threads."""
+    with ThreadPoolExecutor(_THREADS) as pool:
+        pending: deque[tuple[bytes, Future[_Parsed | None]]] = deque()
+        for block in blocks:
+            pending.append((block, pool.submit(parse, block)))
+            if len(pending) > _THREADS:
+                oldest, future = pending.popleft()
+                yield oldest, future.result()
+        for block, future in pending:
+            yield block, future.result()
