@@ -1,12 +1,17 @@
 """What a recommender sends, and what it gets back."""
 
-from typing import Literal
+from typing import Annotated, Literal
 
 import msgspec
-from pydantic import Field
+from pydantic import Field, StringConstraints
 
 from propensity.model.context_body import ContextNumbers, Id, Ids
-from propensity.model.spec import MAX_MAGNITUDE, Model, Name
+from propensity.model.spec import MAX_MAGNITUDE, MAX_SLOTS, Model, Name
+
+MAX_ATTRIBUTES = 16
+MAX_ATTRIBUTE_LENGTH = 128
+
+Attribute = Annotated[str, StringConstraints(max_length=MAX_ATTRIBUTE_LENGTH)]
 
 
 class ActRequest(ContextNumbers):
@@ -19,6 +24,14 @@ class ActRequest(ContextNumbers):
     )
     candidates: Ids | None = Field(default=None, description="Keep only these actions.")
     exclude: Ids | None = Field(default=None, description="Remove these actions.")
+    size: int | None = Field(
+        default=None, ge=1, le=MAX_SLOTS, description="Fewer slots than the slate's."
+    )
+    user: Id | None = Field(default=None, description="Logged. It does not affect the draw.")
+    attributes: dict[Name, Attribute] | None = Field(
+        default=None, max_length=MAX_ATTRIBUTES, description="Logged, to split results by."
+    )
+    deferred: bool = Field(default=False, description="Log it only if `/activate` follows.")
 
     @property
     def is_inline(self) -> bool:
@@ -32,14 +45,38 @@ class ActRequest(ContextNumbers):
 class RewardRequest(Model):
     experiment: Name
     event_id: Id
-    reward: float = Field(ge=-MAX_MAGNITUDE, description="At most the experiment's `reward.max`.")
+    reward: float = Field(ge=-MAX_MAGNITUDE, description="At most the `max` of its metric.")
+    position: int | None = Field(
+        default=None, ge=1, le=MAX_SLOTS, description="The slot of a slate, from 1."
+    )
+    action: Id | None = Field(default=None, description="The slot, by the action in it.")
+    metric: Name | None = Field(default=None, description="One of `metrics`; by default `reward`.")
+    reward_id: Id | None = Field(
+        default=None, description="Send one, and a summed reward is safe to retry."
+    )
+
+
+class ActivateRequest(Model):
+    experiment: Name
+    event_id: Id
 
 
 # The answers are built once per decision, so they are structs, which are far cheaper than models.
-class Decision(msgspec.Struct, gc=False):
+class Slot(msgspec.Struct, gc=False):
+    """`propensity` is the probability of this action at this position. `exposure` sums that over
+    the positions, each times its weight."""
+
+    position: int
+    action: str
+    propensity: float
+    exposure: float
+
+
+class Decision(msgspec.Struct, gc=False, omit_defaults=True):
     """The action to show, and the exact probability with which it was drawn.
 
     `version` names the spec and the context data that were used; `fallback` says that `*` answered.
+    With a slate, `action` and `propensity` are those of its first slot.
     """
 
     event_id: str
@@ -48,11 +85,21 @@ class Decision(msgspec.Struct, gc=False):
     design: str
     version: str
     fallback: bool
+    slate: list[Slot] | None = None
 
 
-class Receipt(msgspec.Struct, gc=False):
+class Receipt(msgspec.Struct, gc=False, omit_defaults=True):
     """`duplicate` says that the event had this very reward already."""
 
     event_id: str
     reward: float
     status: Literal["recorded", "duplicate"]
+    position: int | None = None
+    metric: str | None = None
+
+
+class Activation(msgspec.Struct, gc=False):
+    """`duplicate` says that the decision was active already, or was never deferred."""
+
+    event_id: str
+    status: Literal["activated", "duplicate"]

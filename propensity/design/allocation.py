@@ -38,6 +38,8 @@ def allocate(spec: Spec, context: Context, eligible: Indices | None = None) -> A
     choice = Choice(context, eligible)
     targets = target_distributions(spec, choice)
     kind, logging = logging_distribution(spec.design, spec, choice, targets)
+    if spec.ramp < 1 and spec.baseline is not None:
+        logging = spec.ramp * logging + (1 - spec.ramp) * targets[spec.baseline]
     return Allocation(kind, logging, targets, choice.estimates)
 
 

@@ -8,7 +8,7 @@ from propensity.design.arrays import largest, smallest, total, uniform
 from propensity.design.choice import Choice
 from propensity.model.context import Context, Floats, Indices
 from propensity.model.errors import InvalidInput, shown
-from propensity.model.spec import EpsilonGreedy, Policy, Power, Softmax, TopK
+from propensity.model.spec import EpsilonGreedy, Policy, Power, Ranking, Softmax, TopK
 
 TABLE_TOLERANCE = 1e-3
 
@@ -52,7 +52,11 @@ def refuse_negative(scores: Floats, name: str, choice: Choice, remedy: str) -> N
         )
 
 
-def _from_scores(policy: TopK | Softmax | Power | EpsilonGreedy, scores: Floats) -> Floats:
+def _from_scores(
+    policy: Ranking | TopK | Softmax | Power | EpsilonGreedy, scores: Floats
+) -> Floats:
+    if policy.kind == "ranking":
+        return top_k(scores, 1)
     if policy.kind == "top_k":
         return top_k(scores, policy.k)
     if policy.kind == "epsilon_greedy":

@@ -1,16 +1,20 @@
 """A context as users write it in JSON, and the checks that turn it into arrays."""
 
+from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from typing import Annotated, Any
 
 import numpy as np
-from pydantic import Field, GetPydanticSchema, WithJsonSchema
+from pydantic import Field, GetPydanticSchema, Tag, WithJsonSchema
 from pydantic_core import CoreSchema, core_schema
 
 from propensity.model.context import Context, Floats
 from propensity.model.errors import InvalidInput, TooLarge, shown
 from propensity.model.limits import Limits
 from propensity.model.spec import MAX_MAGNITUDE, Model, Name
+from propensity.model.validation import ARRAY_TAG, MAP_TAG
+from propensity.model.wording import limit
 
 MAX_SCORE_SETS = 256
 
@@ -34,38 +38,30 @@ Id = Annotated[
 ]
 # Stopping at the first fault keeps a large, wholly wrong body from costing a message per entry.
 Ids = Annotated[list[Id], Field(fail_fast=True)]
-Numbers = Annotated[dict[str, float], Field(fail_fast=True)]
+Numbers = Annotated[
+    Annotated[dict[str, float], Field(fail_fast=True), Tag(MAP_TAG)]
+    | Annotated[list[float | None], Field(fail_fast=True), Tag(ARRAY_TAG)],
+    Field(union_mode="left_to_right"),
+]
+Given = dict[str, float] | list[float | None]
 
 
 class ContextNumbers(Model):
+    """Numbers are a map by action, or an array in the order of `actions`, with null for a gap."""
+
     estimates: Numbers | None = Field(
         default=None, description="Each action's estimated reward, from 0 to `reward.max`."
     )
     scores: dict[Name, Numbers] | None = Field(
         default=None, max_length=MAX_SCORE_SETS, description="Further named numbers per action."
     )
-    actions: Ids | None = Field(default=None, description="Actions with no number yet.")
+    actions: Ids | None = Field(
+        default=None, description="The actions that arrays follow, or those with no number yet."
+    )
 
-    def to_context(self, reward_max: float, limits: Limits) -> Context:
-        return self._arrays(reward_max, limits, share=1.0)
-
-    def _arrays(self, reward_max: float, limits: Limits, share: float) -> Context:
-        estimates, scores = self.estimates or {}, self.scores or {}
-        others = [self.actions or (), *scores.values()]
-        actions = sorted(set(estimates).union(*others) if any(others) else estimates)
-        _check_actions(actions, len(scores), limits)
-        if estimates and not 0 <= min(estimates.values()) <= max(estimates.values()) <= reward_max:
-            action, value = next((a, v) for a, v in estimates.items() if not 0 <= v <= reward_max)
-            raise InvalidInput(
-                "estimate_out_of_range",
-                f"The estimate of action {shown(action)} is {value!r}, outside 0 to reward.max "
-                f"({reward_max:g}). Clip it, raise reward.max, or send such numbers as `scores`.",
-            )
-        return Context(
-            actions,
-            _aligned(estimates, actions) if estimates else None,
-            {name: _aligned(scores[name], actions) for name in sorted(scores)},
-            share,
+    def to_context(self, reward_max: float, limits: Limits, *, distinct: bool = False) -> Context:
+        return build_context(
+            self.actions, self.estimates, self.scores, reward_max, limits, distinct
         )
 
 
@@ -76,8 +72,8 @@ class ContextBody(ContextNumbers):
         default=1.0, ge=0, le=MAX_MAGNITUDE, description="Relative traffic, for planning."
     )
 
-    def to_context(self, reward_max: float, limits: Limits) -> Context:
-        return self._arrays(reward_max, limits, self.share)
+    def to_context(self, reward_max: float, limits: Limits, *, distinct: bool = False) -> Context:
+        return replace(super().to_context(reward_max, limits, distinct=distinct), share=self.share)
 
     @staticmethod
     def from_context(context: Context) -> "ContextBody":
@@ -93,12 +89,34 @@ class ContextBody(ContextNumbers):
         )
 
 
+def build_context(
+    listed: Sequence[str] | None,
+    estimates: Given | None,
+    scores: Mapping[str, Given] | None,
+    reward_max: float,
+    limits: Limits,
+    distinct: bool = False,
+) -> Context:
+    """`distinct` refuses an action that is listed twice, as any array does."""
+    listed, scores = listed or (), scores or {}
+    if distinct or any(isinstance(numbers, list) for numbers in (estimates, *scores.values())):
+        _check_distinct(listed)
+    by_action = {} if estimates is None else _as_map("estimates", estimates, listed)
+    sets = {name: _as_map(f"scores.{name}", scores[name], listed) for name in sorted(scores)}
+    actions = sorted(set(by_action).union(listed, *sets.values()))
+    _check_actions(actions, len(sets), limits)
+    means = _aligned(by_action, actions)
+    _check_estimates(means, actions, reward_max)
+    aligned = {name: _aligned(numbers, actions) for name, numbers in sets.items()}
+    return Context(actions, None if np.isnan(means).all() else means, aligned)
+
+
 def check_id_length(place: str, id_: str, limits: Limits) -> None:
     if len(id_) > limits.max_id_length:
         raise InvalidInput(
             "id_too_long",
             f"The {place} {shown(id_)} has {len(id_):,} characters, and the limit is "
-            f"{limits.max_id_length:,}. Shorten it, or raise PROPENSITY_MAX_ID_LENGTH.",
+            f"{limits.max_id_length:,}. Shorten it, or raise {limit('max_id_length')}.",
         )
 
 
@@ -107,7 +125,7 @@ def check_action_count(place: str, actions: Collection[str], limits: Limits) -> 
         raise TooLarge(
             "too_many_actions",
             f"{place} names {len(actions):,} actions, and the limit is {limits.max_actions:,}. "
-            "Send fewer, or raise PROPENSITY_MAX_ACTIONS.",
+            f"Send fewer, or raise {limit('max_actions')}.",
         )
 
 
@@ -126,10 +144,42 @@ def _check_actions(actions: Sequence[str], score_sets: int, limits: Limits) -> N
         raise TooLarge(
             "context_too_large",
             f"The context's {score_sets} score sets of {len(actions):,} actions would take more "
-            "than four times the body limit. Drop some sets, or raise PROPENSITY_MAX_BODY_BYTES.",
+            f"than four times the body limit. Drop some sets, or raise {limit('max_body_bytes')}.",
         )
 
 
-def _aligned(values: Mapping[str, float], actions: Sequence[str]) -> Floats:
+def _check_estimates(estimates: Floats, actions: Sequence[str], reward_max: float) -> None:
+    outside = (estimates < 0) | (estimates > reward_max)
+    if outside[at := int(outside.argmax())]:
+        raise InvalidInput(
+            "estimate_out_of_range",
+            f"The estimate of action {shown(actions[at])} is {estimates.item(at)!r}, outside 0 to "
+            f"reward.max ({reward_max:g}). Clip it, raise reward.max, or send such numbers as "
+            "`scores`.",
+        )
+
+
+def _check_distinct(listed: Sequence[str]) -> None:
+    if len(set(listed)) < len(listed):
+        action, times = Counter(listed).most_common(1)[0]
+        raise InvalidInput(
+            "repeated_action",
+            f"`actions` names {shown(action)} {times} times. List each action once.",
+        )
+
+
+def _as_map(place: str, numbers: Given, listed: Sequence[str]) -> Mapping[str, float | None]:
+    if isinstance(numbers, dict):
+        return numbers
+    if len(numbers) != len(listed):
+        raise InvalidInput(
+            "unequal_lengths",
+            f"`{place}` has {len(numbers):,} numbers, and `actions` has {len(listed):,} ids. "
+            "An array needs one entry for each of `actions`, in that order.",
+        )
+    return dict(zip(listed, numbers, strict=True))
+
+
+def _aligned(values: Mapping[str, float | None], actions: Sequence[str]) -> Floats:
     # A missing action gives None, which NumPy reads as NaN.
     return np.array(list(map(values.get, actions)), dtype=np.float64)

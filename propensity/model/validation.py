@@ -9,11 +9,14 @@ from pydantic import BaseModel, ValidationError
 
 from propensity.model.errors import InvalidInput, Problem, TooLarge, shown
 from propensity.model.limits import Limits
+from propensity.model.wording import limit
 
 M = TypeVar("M", bound=BaseModel)
 
 FAULTS_NAMED = 5
 FAULTS_WORTH_LISTING = 10_000
+MAP_TAG, ARRAY_TAG = "[map]", "[array]"
+_NOT_FIELDS = ("[key]", MAP_TAG, ARRAY_TAG)
 _STRING = re.compile(rb'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
 _NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
 _STEPS = bytes.maketrans(b"[{]}", b"\x01\x01\xff\xff")
@@ -36,7 +39,7 @@ def check_depth(body: bytes, limits: Limits) -> None:
     if depth > limits.max_json_depth:
         raise InvalidInput(
             "json_too_deep",
-            f"The body nests {depth:,} levels deep, and the limit (PROPENSITY_MAX_JSON_DEPTH) is "
+            f"The body nests {depth:,} levels deep, and the limit ({limit('max_json_depth')}) is "
             f"{limits.max_json_depth}. No request needs so many: check how it was built.",
         )
 
@@ -56,19 +59,26 @@ def from_faults(faults: Sequence[Mapping[str, Any]]) -> Problem:
         return TooLarge(
             "batch_too_large",
             f"`requests` has {count:,} entries, and the limit is {most:,}. "
-            "Split the batch, or raise PROPENSITY_MAX_BATCH.",
+            f"Split the batch, or raise {limit('max_batch')}.",
         )
     if faults[0]["type"] == "json_invalid":
         reason = faults[0]["ctx"]["error"]
         return InvalidInput("invalid_json", f"The body is not JSON: {reason}. Send a JSON object.")
+    faults = [fault for fault in faults if not _is_of_the_other_form(fault)]
     sentences = [_sentence(fault) for fault in faults[:FAULTS_NAMED]]
     if len(faults) > FAULTS_NAMED:
         sentences.append(f"There are {len(faults) - FAULTS_NAMED:,} more faults.")
     return InvalidInput("invalid_request", " ".join(sentences))
 
 
+def _is_of_the_other_form(fault: Mapping[str, Any]) -> bool:
+    """Numbers come as a map or an array. That a faulty map is no array is not worth saying."""
+    last = fault["loc"][-1:]
+    return bool(last == (ARRAY_TAG,) or (last == (MAP_TAG,) and isinstance(fault["input"], list)))
+
+
 def _sentence(fault: Mapping[str, Any]) -> str:
-    path = ".".join(str(step)[:64] for step in fault["loc"] if step != "[key]")
+    path = ".".join(str(step)[:64] for step in fault["loc"] if step not in _NOT_FIELDS)
     place = f"`{path}`" if path else "The body"
     match fault["type"]:
         case "missing":
