@@ -6,6 +6,7 @@ RUN /opt/venv/bin/pip install --no-cache-dir -r run.txt
 COPY pyproject.toml README.md LICENSE ./
 COPY app ./app
 COPY propensity ./propensity
+COPY client ./client
 RUN /opt/venv/bin/pip install --no-cache-dir --no-deps .
 
 FROM python:3.11-slim-bookworm

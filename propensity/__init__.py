@@ -1,3 +1,3 @@
 """Optimal logging and off-policy evaluation."""
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
