@@ -3,12 +3,13 @@
 import gc
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
-from functools import cache, partial
+from functools import cache
 
 from fastapi import FastAPI
 
 from app.api import openapi
 from app.api.gate import Gate
+from app.api.prefix import StripPrefix
 from app.api.problems import handle_framework_errors
 from app.api.routes import contexts, evaluation, experiments, export, health, planning, serving
 from app.api.routes.console import add_console
@@ -50,5 +51,9 @@ def create_app(settings: Settings) -> FastAPI:
     add_console(app)
     handle_framework_errors(app)
     app.add_middleware(Gate, settings=settings, shortcuts=serving.SHORTCUTS)
-    app.openapi = cache(partial(openapi.build, app))  # type: ignore[method-assign]
+    servers = {}
+    if prefix := settings.path_prefix.rstrip("/"):
+        app.add_middleware(StripPrefix, prefix=prefix)
+        servers["servers"] = [{"url": prefix}]
+    app.openapi = cache(lambda: openapi.build(app) | servers)  # type: ignore[method-assign]
     return app

@@ -28,7 +28,15 @@ def serve(
     workers: Annotated[int | None, _flag("Serving processes (1).")] = None,
     redis_url: Annotated[str | None, _flag("A Redis server or cluster (embedded).")] = None,
     data_dir: Annotated[Path | None, _flag("For the embedded store and uploads.")] = None,
-    archive: Annotated[Path | None, _flag("For closed decisions (DATA_DIR/archive).")] = None,
+    archive: Annotated[
+        str | None, _flag("A folder or s3://bucket/prefix for closed decisions (DATA_DIR/archive).")
+    ] = None,
+    dask: Annotated[
+        str | None, _flag("A Dask scheduler that evaluates the archive (none).")
+    ] = None,
+    path_prefix: Annotated[
+        str | None, _flag("The path that a proxy serves us under (none).")
+    ] = None,
     fsync: Annotated[Fsync | None, _flag("When the store flushes to disk (always).")] = None,
     deadline_ms: Annotated[int | None, _flag("How long /act waits for Redis (500).")] = None,
     allow_anonymous: Annotated[
@@ -43,6 +51,8 @@ def serve(
         "redis_url": redis_url,
         "data_dir": data_dir,
         "archive": archive,
+        "dask": dask,
+        "path_prefix": path_prefix,
         "fsync": fsync,
         "deadline_ms": deadline_ms,
         "allow_anonymous": allow_anonymous or None,
@@ -75,7 +85,13 @@ def _run(settings: Settings) -> None:
         asyncio.run(_refuse_a_wrong_store(settings))
         if settings.workers > 1:
             os.environ["PROMETHEUS_MULTIPROC_DIR"] = str(stack.enter_context(_counts(settings)))
-        run_server("app.main:app", settings.host, settings.port, settings.workers)
+        run_server(
+            "app.main:app",
+            settings.host,
+            settings.port,
+            settings.workers,
+            settings.keep_alive_seconds,
+        )
 
 
 def _counts(settings: Settings) -> AbstractContextManager[Path]:
@@ -85,7 +101,9 @@ def _counts(settings: Settings) -> AbstractContextManager[Path]:
     return scratch_folder(root)
 
 
-def run_server(application: str, host: str, port: int, workers: int) -> None:
+def run_server(
+    application: str, host: str, port: int, workers: int, keep_alive_seconds: int = 60
+) -> None:
     import uvicorn
 
     uvicorn.run(
@@ -99,7 +117,7 @@ def run_server(application: str, host: str, port: int, workers: int) -> None:
         access_log=False,
         proxy_headers=False,
         server_header=False,
-        timeout_keep_alive=75,  # longer than load balancers keep an idle connection
+        timeout_keep_alive=keep_alive_seconds,
         timeout_graceful_shutdown=DRAIN_SECONDS,
     )
 

@@ -18,11 +18,18 @@ GRACE_SECONDS = 5
 def scratch_folder(root: Path) -> Iterator[Path]:
     root.mkdir(parents=True, exist_ok=True)
     folder = Path(tempfile.mkdtemp(prefix=PREFIX, dir=root))
-    with locked(folder, wait=True):
+    with _held(folder, wait=True):
         try:
             yield folder
         finally:
             shutil.rmtree(folder, ignore_errors=True)
+
+
+@contextmanager
+def _held(folder: Path, *, wait: bool) -> Iterator[bool]:
+    """Only a file's lock reaches other NFS clients. Version 0.1 looks at the folder's alone."""
+    with locked(folder, wait=wait) as has_folder, locked(folder / ".lock", wait=wait) as has_file:
+        yield has_folder and has_file
 
 
 def sweep(root: Path) -> None:
@@ -30,6 +37,6 @@ def sweep(root: Path) -> None:
     for folder in root.glob(f"{PREFIX}*/"):
         with suppress(OSError):
             if time.time() - folder.stat().st_mtime > GRACE_SECONDS:
-                with locked(folder, wait=False) as abandoned:
+                with _held(folder, wait=False) as abandoned:
                     if abandoned:
                         shutil.rmtree(folder)

@@ -24,6 +24,16 @@ Result = TypeVar("Result")
 MAX_CONNECTIONS = 256
 CALLS_AT_ONCE = 16
 _FAILURES = (exceptions.RedisError, exceptions.RedisClusterException, OSError)
+_DENIED_IN_SCRIPT = ("executing the script can't", "ACL failure in script")
+RIGHTS = "~propensity:* +@all -@dangerous +info"
+_TLS_REMEDIES = (
+    (
+        "mismatch",
+        "Its certificate is for another name. If a cluster announces IP addresses, have it "
+        "announce host names, or add ssl_check_hostname=false to the URL's query.",
+    ),
+    ("CERTIFICATE_VERIFY_FAILED", "Name its authority in the URL's query: ssl_ca_certs=FILE."),
+)
 
 
 class Refused(Unavailable):
@@ -186,11 +196,25 @@ class Connection:
             await self.close()
 
     def _problem(self, error: Exception) -> Unavailable:
-        if isinstance(error, exceptions.AuthenticationError | exceptions.NoPermissionError):
+        cause = self._cause(error)
+        if isinstance(error, exceptions.AuthenticationError):
             return Refused(
                 "store_denied",
-                "Redis refused the user, the password or a command. Correct PROPENSITY_REDIS_URL, "
-                "or the user's rights.",
+                "Redis refused the user, the password or both. Correct PROPENSITY_REDIS_URL.",
+            )
+        if isinstance(error, exceptions.NoPermissionError) or any(
+            sign in cause for sign in _DENIED_IN_SCRIPT
+        ):
+            return Refused(
+                "store_denied",
+                f"Redis's ACL refused a command or a key ({cause}). Give the user these rights, "
+                f"which include INFO: {RIGHTS}",
+            )
+        if isinstance(error, exceptions.ReadOnlyError):
+            return Unavailable(
+                "store_unavailable",
+                "Redis is a read-only replica. Retry with the same ids; if it lasts, point "
+                "PROPENSITY_REDIS_URL at the primary.",
             )
         if isinstance(error, exceptions.OutOfMemoryError):
             return Unavailable(
@@ -198,12 +222,22 @@ class Connection:
                 "Redis is out of memory, and stored nothing. Retry with the same ids; if it lasts, "
                 "raise Redis's maxmemory or shorten the reward window.",
             )
-        cause = f"{type(error).__name__}: {error}"[:200]
-        if self._password:
-            cause = cause.replace(self._password, "…")
+        remedy = next((text for sign, text in _TLS_REMEDIES if sign in cause), None)
         return Unavailable(
-            "store_unavailable", f"Redis did not answer ({cause}). Retry with the same ids."
+            "store_unavailable",
+            f"Redis did not answer ({cause}). {remedy or 'Retry with the same ids.'}",
         )
+
+    def _cause(self, error: BaseException) -> str:
+        """The error with what it was raised from, since a TLS failure's reason comes last."""
+        text = f"{type(error).__name__}: {error}"
+        while (earlier := error.__cause__) is not None:
+            error = earlier
+            if str(error) not in text:
+                text += f" {error}"
+        if self._password:
+            text = text.replace(self._password, "…")
+        return text if len(text) <= 800 else f"{text[:400]} … {text[-400:]}"
 
 
 async def _describe(

@@ -26,6 +26,7 @@ from pydantic import SecretStr
 from app.runtime.locks import locked, open_lock, try_lock
 from app.settings import Fsync, Settings
 from app.store.connection import Refused
+from app.store.repair import cut_trailing_zeros
 
 logger = logging.getLogger(__name__)
 
@@ -92,7 +93,7 @@ class EmbeddedServer:
             stopping.set()
             watcher.join()
             with self._guard():
-                if try_lock(service):  # the last process of the service turns out the light
+                if try_lock(service):  # only the service's last process gets the lock
                     self._stop()
                 os.close(service)
 
@@ -145,6 +146,7 @@ class EmbeddedServer:
         alive = open_lock(self._folder / "store.lock")
         try:
             fcntl.flock(alive, fcntl.LOCK_EX)
+            cut_trailing_zeros(self._folder)
             with log_path.open("ab") as log:
                 # Its own session keeps Ctrl-C from it until the service has drained.
                 self._process = subprocess.Popen(
@@ -160,10 +162,7 @@ class EmbeddedServer:
             os.close(alive)
         while not self._answers():  # loading a large file takes as long as it takes
             if self._process.poll() is not None:
-                last_words = " ".join(log_path.read_text(errors="replace").splitlines()[-2:])
-                raise Refused(
-                    "store_failed", f"The embedded store did not start. {log_path}: {last_words}"
-                )
+                raise _did_not_start(log_path)
             time.sleep(0.02)
 
     def _stop(self) -> None:
@@ -195,6 +194,17 @@ class EmbeddedServer:
 
     def _guard(self) -> AbstractContextManager[bool]:
         return locked(self._folder / "guard.lock", wait=True)
+
+
+def _did_not_start(log_path: Path) -> Refused:
+    said = " ".join(log_path.read_text(errors="replace").splitlines()[-2:])
+    if "check-aof" in said:  # Valkey's own advice names a tool that does not come with it here
+        said = (
+            "its append-only file is damaged before its end, so cutting it could lose acknowledged "
+            "decisions. Restore a backup, or install Valkey and run valkey-check-aof --fix on a "
+            f"copy of {log_path.parent / 'appendonlydir'}."
+        )
+    return Refused("store_failed", f"The embedded store did not start. {log_path}: {said}")
 
 
 def _socket_path(folder: Path) -> Path:

@@ -17,14 +17,15 @@ KEY = "opensesame"
 
 
 @pytest.fixture
-def tls(tmp_path):
+def tls(tmp_path, request):
     """Options for a server with TLS, which the embedded Valkey lacks."""
     if not (shutil.which("redis-server") and shutil.which("openssl")):
         pytest.skip("needs redis-server and openssl on PATH")
     key, certificate = tmp_path / "key.pem", tmp_path / "certificate.pem"
-    request = "openssl req -x509 -newkey rsa:2048 -nodes -days 2 -subj /CN=test -addext"
+    names = "subjectAltName=" + getattr(request, "param", "IP:127.0.0.1")
+    command = "openssl req -x509 -newkey rsa:2048 -nodes -days 2 -subj /CN=test -addext"
     subprocess.run(
-        [*request.split(), "subjectAltName=IP:127.0.0.1", "-keyout", key, "-out", certificate],
+        [*command.split(), names, "-keyout", key, "-out", certificate],
         check=True,
         capture_output=True,
     )
@@ -71,3 +72,18 @@ def test_a_wrong_password_is_refused_and_not_quoted(make_service, tmp_path):
         said = make_service(redis_url=server.url.replace("//", f"//:{SECRET}@")).refusal()
     assert "refused the user, the password" in said
     assert SECRET not in said
+
+
+@pytest.mark.parametrize("tls", ["DNS:localhost"], indirect=True)
+def test_a_cluster_that_announces_addresses_is_told_the_option_that_works(
+    make_service, tmp_path, tls
+):
+    tls |= {"cluster_enabled": "yes", "tls_cluster": "yes", "cluster_port": free_port()}
+    with RedisServer(tmp_path / "redis", cluster_announce_ip="127.0.0.1", **tls) as server:
+        take_all_slots(server)
+        url = f"rediss://localhost:{tls['tls_port']}?ssl_ca_certs={tls['tls_cert_file']}"
+        strict = make_service(redis_url=url).start(wait_for="/healthz")
+        said = strict.messages("warning")[0]
+        assert "certificate is not valid for '127.0.0.1'" in said
+        assert "ssl_check_hostname=false" in said
+        ok(make_service(redis_url=f"{url}&ssl_check_hostname=false").start().slot().act())

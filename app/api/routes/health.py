@@ -13,11 +13,15 @@ from app.api.openapi import errors
 from app.runtime import telemetry
 from app.serving.grouping import too_slow
 from app.store import decisions, experiments, keys
+from app.store.connection import Script
 from propensity.model.errors import Unavailable
 
 router = APIRouter(tags=["Operations"])
 
 SCRAPE_SECONDS = 3
+# This writes nothing, but does not declare `no-writes`. So Redis refuses it whenever it would
+# refuse a reward: as a replica, with a failing disk, or with too few replicas of its own.
+_TAKES_WRITES = Script("return 1", flags="allow-oom")
 
 
 class Health(BaseModel):
@@ -32,11 +36,14 @@ async def healthz() -> Health:
 
 @router.get("/readyz", responses=errors(503))
 async def readyz(service: ServiceOf) -> Health:
-    """Redis answers within the deadline, and holds data that this version and archive fit."""
+    """Redis answers in time, takes writes, and holds data that this version and archive fit.
+
+    A full Redis is ready: it refuses new decisions, but open ones must still get their rewards.
+    """
     try:
         async with asyncio.timeout(service.deadline_seconds):
             service.require_store()
-            await service.store.redis.call("GET", keys.FORMAT)
+            await service.store.redis.run(_TAKES_WRITES, [keys.EXPERIMENT_NAMES])
     except (TimeoutError, Unavailable) as error:
         # Anyone may ask, so the addresses and paths in the cause stay in the service's log.
         code = error.code if isinstance(error, Unavailable) else too_slow().code
