@@ -24,7 +24,7 @@ from propensity.model.limits import Limits
 from propensity.model.spec import Spec
 from propensity.model.stored import StoredContext
 from propensity.planning.calibrate import calibrate
-from propensity.planning.models import PlanRequest
+from propensity.planning.options import PlanRequest
 from propensity.planning.plan import plan
 from propensity.planning.tune import tune
 from propensity.tables.source import Source

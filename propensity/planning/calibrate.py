@@ -15,7 +15,7 @@ from propensity.model.eligibility import ALL
 from propensity.model.errors import InvalidInput
 from propensity.model.limits import Limits
 from propensity.model.stored import StoredExperiment
-from propensity.planning.models import Calibration
+from propensity.planning.answers import Calibration
 from propensity.planning.past_log import OPEN_WINDOWS, events_of, kept_rows, want_stored_context
 from propensity.planning.slope import Slope, SlopeSums
 from propensity.tables.source import Notice, Source

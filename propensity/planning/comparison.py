@@ -8,9 +8,9 @@ from pydantic import TypeAdapter, ValidationError
 
 from propensity.model.errors import InvalidInput
 from propensity.model.spec import Design, Optimal, OptimalOptions, SafeOptimal, Spec
+from propensity.planning.answers import ContextCount, Forecast, Plan, Reference
 from propensity.planning.candidates import Candidate
 from propensity.planning.forecast import Goal, ab_tests, forecast
-from propensity.planning.models import ContextCount, Forecast, Plan, Reference
 from propensity.planning.population import Population
 from propensity.planning.search import Tuned, Tuner
 from propensity.tables.source import Notice

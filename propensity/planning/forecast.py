@@ -10,10 +10,12 @@ from propensity.design.arrays import dot
 from propensity.design.error import Error, ab_test_error
 from propensity.model.context import Floats
 from propensity.model.spec import Design
-from propensity.planning.models import (
+from propensity.planning.answers import (
     Accuracy,
     ActionThreshold,
+    DifferenceAccuracy,
     Forecast,
+    PairTest,
     Sufficiency,
     TargetAccuracy,
 )
@@ -54,7 +56,7 @@ def forecast(population: Population, tuned: Tuned, goal: Goal, *, current: bool)
         for name, target in population.targets.items()
     }
     differences = {
-        name: goal.accuracy(model.error(target - baseline))
+        name: DifferenceAccuracy(**goal.accuracy(model.error(target - baseline)).model_dump())
         for name, (target, baseline) in _pairs(population).items()
     }
     difference_errors = {name: accuracy.mse for name, accuracy in differences.items()}
@@ -79,9 +81,13 @@ def forecast(population: Population, tuned: Tuned, goal: Goal, *, current: bool)
     )
 
 
-def ab_tests(population: Population, goal: Goal) -> dict[str, Accuracy]:
+def ab_tests(population: Population, goal: Goal) -> dict[str, PairTest]:
     return {
-        name: goal.accuracy(ab_test_error(*pair, population.rewards, population.squares))
+        name: PairTest(
+            **goal.accuracy(
+                ab_test_error(*pair, population.rewards, population.squares)
+            ).model_dump()
+        )
         for name, pair in _pairs(population).items()
     }
 

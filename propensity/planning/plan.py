@@ -13,9 +13,10 @@ from propensity.model.errors import InvalidInput, shown
 from propensity.model.limits import Limits
 from propensity.model.spec import OptimalOptions, RewardRule, Spec
 from propensity.model.stored import StoredExperiment
+from propensity.planning.answers import ContextCount, Plan
 from propensity.planning.comparison import compare
 from propensity.planning.forecast import Goal
-from propensity.planning.models import ContextCount, Plan, PlanRequest
+from propensity.planning.options import PlanRequest
 from propensity.planning.population import Population, Situation, in_context
 from propensity.planning.sampling import Share, changed_meanwhile, sample_contexts
 from propensity.tables.source import Notice

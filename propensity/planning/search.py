@@ -11,8 +11,8 @@ from scipy.optimize import minimize_scalar
 
 from propensity.model.context import Floats
 from propensity.model.spec import Design
+from propensity.planning.answers import CurvePoint, Parameter
 from propensity.planning.candidates import Candidate, OpenPower, OpenSoftmax
-from propensity.planning.models import CurvePoint, Parameter
 from propensity.planning.population import Population
 from propensity.planning.ranking import Outcome, Ranking
 

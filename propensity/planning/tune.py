@@ -16,10 +16,11 @@ from propensity.model.errors import InvalidInput
 from propensity.model.limits import Limits
 from propensity.model.spec import Spec
 from propensity.model.stored import StoredExperiment
+from propensity.planning.answers import ContextCount, Plan
 from propensity.planning.comparison import compare
 from propensity.planning.forecast import Goal
 from propensity.planning.log_sample import LogSample
-from propensity.planning.models import DEFAULT_LEVEL, ContextCount, Plan
+from propensity.planning.options import DEFAULT_LEVEL
 from propensity.planning.past_log import OPEN_WINDOWS, events_of, kept_rows, want_stored_context
 from propensity.planning.plan import spec_with_targets
 from propensity.planning.population import Population, Situation

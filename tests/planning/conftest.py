@@ -7,7 +7,7 @@ from propensity.model.context import Context
 from propensity.model.limits import Limits
 from propensity.model.spec import Spec
 from propensity.model.stored import StoredContext
-from propensity.planning.models import PlanRequest
+from propensity.planning.options import PlanRequest
 from propensity.planning.plan import plan
 
 

@@ -9,7 +9,8 @@ from propensity.design.allocation import allocate
 from propensity.model.errors import Problem
 from propensity.model.spec import Spec
 from propensity.planning import sampling
-from propensity.planning.models import Plan, PlanRequest
+from propensity.planning.answers import Plan
+from propensity.planning.options import PlanRequest
 
 UNIFORM = {"t": {"kind": "uniform"}}
 NEYMAN = {"kind": "neyman"}

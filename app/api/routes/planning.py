@@ -11,13 +11,14 @@ from app.api.common import ExperimentOf, Workspace, WorkspaceOf, body_of, json_r
 from app.api.openapi import errors, file_body, json_body
 from app.api.period import Period
 from app.api.uploads import receive_files
-from app.jobs.evaluation import Log, calibrate_log, make_plan, tune_log
 from app.jobs.own_log import OwnLog
+from app.jobs.planning import Log, calibrate_log, make_plan, tune_log
 from app.store.experiments import Experiment
 from propensity.evaluation.models import LogOptions
 from propensity.model.errors import InvalidInput
 from propensity.model.spec import Count, Design, OptimalOptions
-from propensity.planning.models import DEFAULT_LEVEL, Calibration, Plan, PlanRequest
+from propensity.planning.answers import Calibration, Plan
+from propensity.planning.options import DEFAULT_LEVEL, PlanRequest
 
 router = APIRouter(
     tags=["Planning"], dependencies=[needs(Role.ANALYST)], responses=errors(404, 429, 503)
