@@ -12,13 +12,16 @@ run: .venv/.run
 demo: .venv/.run
 	$(BIN)/propensity demo $(ARGS)
 
+# Many tests wait for a server or a window, so more processes than cores pay.
+JOBS ?= 4
 test: .venv/.dev
-	$(BIN)/pytest $(ARGS)
+	$(BIN)/pytest -n $(JOBS) --dist loadfile -m "not slow" $(ARGS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 bench: .venv/.bench
 	$(BIN)/python -m benchmarks $(ARGS)

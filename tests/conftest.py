@@ -11,6 +11,16 @@ from app.store.store import Store
 from tests.support.api import Slot
 from tests.support.servers import OTHER_BINARY, RedisServer
 
+# Files that are slow as a whole. Single tests carry the mark themselves.
+SLOW_FILES = {"test_backup.py", "test_cluster.py", "test_crashes.py", "test_schemathesis.py"}
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.path.name in SLOW_FILES:
+            item.add_marker(pytest.mark.slow)
+
 
 @pytest.fixture(scope="session")
 def service(tmp_path_factory):
