@@ -9,16 +9,22 @@ import numpy as np
 import polars as pl
 
 from propensity.model.errors import InvalidInput, shown
+from propensity.model.wording import limit
 from propensity.tables.bad_rows import BadRows
+from propensity.tables.lists import are_lists, parse_lists
 from propensity.tables.log_format import unescape_formulas
-from propensity.tables.numbers import NumberFormat
+from propensity.tables.numbers import NumberFormat, decimal_remedy
 from propensity.tables.reader import Reader
 from propensity.tables.source import Notice
 from propensity.tables.table import FAULT, FILE, LINE, Column, Table
+from propensity.tables.text import encoding_remedy
+from propensity.tables.times import TimeFormat, is_ambiguous_date
 
 # A probability of 1 that has been through float32 may come out this much above it.
 FLOAT32_NOISE: Final = 1e-6
-_NO_VALUE = ["", "na", "n/a", "#n/a", "nan", "null", "none", "\\n"]
+_NO_VALUE = ["", "na", "n/a", "#n/a", "nan", "null", "none", "\\n", "\\\\n"]
+# As Postgres, MySQL and Hive, Snowflake, SQL Server, and Databricks write a null in text.
+_NULL_MARKERS = ["\\N", "\\\\N", "NULL", "null"]
 
 
 class Chunk:
@@ -95,7 +101,7 @@ class Chunk:
             self.reject(
                 unread & NumberFormat.is_ambiguous(self.raw[key]),
                 key,
-                "could have a decimal mark or a thousands mark; set decimal=point or decimal=comma",
+                f"could have a decimal mark or a thousands mark; {decimal_remedy()}",
             )
             self.reject(unread, key, f"is not a number; {remedy}")
         self.reject(~numbers.is_finite() & ~empty, key, f"is not a finite number; {remedy}")
@@ -112,9 +118,43 @@ class Chunk:
         self.reject(outside, key, f"is not a probability; {remedy}")
         return numbers.clip(upper_bound=1.0)
 
+    def holds_lists(self, key: str) -> bool:
+        return are_lists(self.raw[key])
+
+    def lists(self, key: str, *, optional: bool = False) -> pl.Series:
+        """Lists of finite floats, with null for an empty or a rejected cell."""
+        lists = parse_lists(self.raw[key])
+        if lists.has_nulls():
+            empty = self.has_no_value(key)
+            remedy = "give a list of numbers such as [0.25, 0.75]"
+            if not optional:
+                self.reject(empty, key, f"is empty; {remedy}")
+            self.reject(lists.is_null() & ~empty, key, f"is not a list of numbers; {remedy}")
+        return lists
+
+    def parse_times(self, key: str) -> pl.Series:
+        """Times in UTC, with null for whatever is none. Nothing is rejected."""
+        return self._cells.time_format.parse(self.raw[key])
+
+    def times(self, key: str, *, optional: bool = False) -> pl.Series:
+        times = self.parse_times(key)
+        if not times.has_nulls():
+            return times
+        empty = self.has_no_value(key)
+        unread = times.is_null() & ~empty
+        if (unclear := self.raw.filter(unread & is_ambiguous_date(self.raw[key]))).height:
+            self._cells.time_format.refuse_ambiguous(
+                self._cells.place_of(key, unclear[LINE][0]), unclear[key][0]
+            )
+        remedy = "give one such as 2026-01-31T09:30:00Z, or the seconds since 1970"
+        if not optional:
+            self.reject(empty, key, f"is empty, but its time is needed; {remedy}")
+        self.reject(unread, key, f"is not a time; {remedy}")
+        return times
+
     def text(self, key: str) -> pl.Series:
-        """Nothing is rejected."""
-        return _as_text(self.raw[key])
+        """Cells as text, with null for a database's null marker. Nothing is rejected."""
+        return self._cells.without_null_markers(_as_text(self.raw[key]))
 
     def ids(self, key: str, *, optional: bool = False) -> pl.Series:
         ids = self._cells.spelled(key, self.text(key))
@@ -123,8 +163,9 @@ class Chunk:
             return ids
         ids = ids.set((ids == "").fill_null(False), None)
         if not optional:
-            self.reject(ids.is_null(), key, "is empty; give an id")
-        reason = f"is over {most:,} characters; shorten it, or raise PROPENSITY_MAX_ID_LENGTH"
+            self.reject(self.is_empty(key) & ids.is_null(), key, "is empty; give an id")
+            self.reject(ids.is_null(), key, "marks a missing value; give an id")
+        reason = f"is over {most:,} characters; shorten it, or raise {limit('max_id_length')}"
         self.reject(ids.str.len_chars() > most, key, reason)
         return ids
 
@@ -146,6 +187,7 @@ class Cells:
         self.bad_rows = bad_rows
         self.max_id_length = reader.limits.max_id_length
         self.number_format = NumberFormat(reader.options.decimal, local=table.local_numbers)
+        self.time_format = TimeFormat(reader.options.date_order)
         self._table, self._wanted = table, wanted
         self._first_file, self._exported = first_file, exported
 
@@ -157,11 +199,21 @@ class Cells:
                     files = np.full(raw.height, self._first_file, np.uint32)
                     if FILE in raw.columns:
                         files += raw.drop_in_place(FILE).to_numpy()
-                    self.number_format.learn(raw[key] for key in numeric)
+                    self.number_format.learn(raw[key] for key in numeric if not are_lists(raw[key]))
                     yield Chunk(self, raw.hstack([pl.Series(FILE, files)]))
 
     def name_of(self, key: str) -> str:
         return self._table.columns[self._wanted[key].position]
+
+    def place_of(self, key: str, line: int) -> str:
+        return f"{self._table.name}, line {line:,}, column {shown(self.name_of(key))}"
+
+    def without_null_markers(self, cells: pl.Series) -> pl.Series:
+        """Formats that have a null of their own, and the service's exports, need no marker."""
+        if not self._table.spreadsheet or self._exported:
+            return cells
+        is_marker = cells.is_in(_NULL_MARKERS).fill_null(False)
+        return cells.set(is_marker, None) if is_marker.any() else cells
 
     def spelled(self, key: str, ids: pl.Series) -> pl.Series:
         """Ids as their owner meant them."""
@@ -176,7 +228,7 @@ class Cells:
     def _check_code_page(self, key: str, ids: pl.Series) -> None:
         """Western words have an accent here and there; other scripts, misread, have only those."""
         place = f"{self._table.name} is not UTF-8, and column {shown(self.name_of(key))}"
-        remedy = "set encoding= to its code page (cp1250, cp1251, cp932, gbk…), or save it as UTF-8"
+        remedy = encoding_remedy()
         if len(garbled := ids.filter(ids.str.contains(r"[^\x00-\x7f]{3}"))):
             raise InvalidInput(
                 "ambiguous_encoding",
@@ -203,6 +255,6 @@ def _as_text(cells: pl.Series) -> pl.Series:
         return cells.cast(pl.String)
     # pandas turns integers into floats as soon as one is missing.
     cells = cells.fill_nan(None)
-    whole = cells.cast(pl.Int64, strict=False)
+    whole = cells.cast(pl.Int128, strict=False)
     is_whole = (whole == cells).fill_null(False)
     return whole.cast(pl.String).zip_with(is_whole, cells.cast(pl.String))

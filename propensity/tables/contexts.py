@@ -11,11 +11,12 @@ from propensity.model.context import Context
 from propensity.model.errors import InvalidInput, TooLarge, shown
 from propensity.model.limits import Limits
 from propensity.model.spec import MAX_MAGNITUDE
+from propensity.model.wording import limit
 from propensity.tables import columns
 from propensity.tables.bad_rows import BadRows
 from propensity.tables.cells import Cells, Chunk
 from propensity.tables.grouping import buckets
-from propensity.tables.numbers import NumberFormat
+from propensity.tables.numbers import NumberFormat, decimal_remedy
 from propensity.tables.reader import Reader
 from propensity.tables.source import FileOptions, Notice, Source
 from propensity.tables.table import LINE, Column, Table
@@ -75,7 +76,7 @@ class ContextTable:
             further = {
                 f"score:{at}": _FurtherColumn(at, BadRows([self._source]))
                 for at, name in enumerate(table.columns)
-                if at not in roles.values() and not columns.is_index(name)
+                if at not in roles.values() and at not in table.inner and not columns.is_index(name)
             }
             wanted = {role: Column(at, role in ("estimate", "share")) for role, at in roles.items()}
             wanted |= {key: Column(column.position, True) for key, column in further.items()}
@@ -121,7 +122,7 @@ class ContextTable:
                 words = int((faulty & scores.is_null() & ~either & ~chunk.has_no_value(key)).sum())
                 column.numbers += int(either.sum())
                 for mask, reason in (
-                    (either, "is ambiguous; set decimal=point or decimal=comma"),
+                    (either, f"is ambiguous; {decimal_remedy()}"),
                     (
                         faulty & ~either,
                         f"is not a number within ±{MAX_MAGNITUDE:g}; correct it, "
@@ -170,7 +171,7 @@ class ContextTable:
                 "too_many_actions",
                 f"{self._source.name}, line {beyond[LINE][0]:,}: context "
                 f"{shown(beyond['context'][0])} has more than {most:,} actions; "
-                "load fewer, or raise PROPENSITY_MAX_ACTIONS",
+                f"load fewer, or raise {limit('max_actions')}",
             )
 
     def _check_contexts(self, frame: pl.DataFrame, bad_rows: BadRows) -> None:

@@ -5,6 +5,8 @@ from typing import Final
 
 import polars as pl
 
+from propensity.model.wording import option
+
 # As spreadsheets spell them, in the languages whose Excel saves semicolons, and as people do.
 _TRUE = ("true", "yes", "t", "y", "wahr", "vrai", "verdadero", "verdadeiro", "vero", "waar")
 _FALSE = ("false", "no", "f", "n", "falsch", "faux", "falso", "onwaar")
@@ -99,6 +101,10 @@ class NumberFormat:
             truth = text.str.strip_chars().str.to_lowercase()
             return number.fill_null(truth.replace_strict(_BOOLEANS, default=None))
         return number
+
+
+def decimal_remedy() -> str:
+    return f"set {option('decimal', 'point')} or {option('decimal', 'comma')}"
 
 
 def unmistakable(numbers: pl.Series) -> pl.Series:

@@ -82,3 +82,9 @@ def as_source(name: str, scratch: Path) -> Source:
         raise NotFound(
             "no_such_file", f"{label} cannot be read: {error.strerror}; check the path"
         ) from None
+
+
+def sources_of(table: object, scratch: Path, name: str = "log") -> list[Source]:
+    """The files of a path, a pattern, a folder or a list of those."""
+    parts = table if isinstance(table, list | tuple) else [table]
+    return [as_source(file, scratch) for file in find_files(list(map(str, parts)))]

@@ -1,24 +1,48 @@
-"""A user's file, and what its bytes may leave open. Light enough for any process to import."""
+"""Where a table is, and the options for reading it. Light enough for any process to import."""
 
 import codecs
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Literal
+from typing import TYPE_CHECKING, Literal, Protocol
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator
 
 from propensity.model.errors import shown
 
+if TYPE_CHECKING:
+    import pyarrow as pa
+
 # Python registers these as text encodings, but no file is saved in them.
 _NOT_FOR_FILES = {"idna", "punycode", "unicode-escape", "raw-unicode-escape", "utf-7", "undefined"}
 
 
+class Frame(Protocol):
+    """A table in memory, which can be read any number of times."""
+
+    @property
+    def schema(self) -> "pa.Schema": ...
+
+    @property
+    def rows(self) -> int | None:
+        """None if it is not known before reading."""
+
+    def batches(self, names: list[str], rows: int) -> "Iterator[pa.RecordBatch]":
+        """Those columns, in batches of about that many rows."""
+
+
 @dataclass(frozen=True)
 class Source:
-    path: Path
+    """A local file, an object on S3, or a frame in memory."""
+
+    path: Path | str  # text only for an s3:// address; empty for a frame
     name: str  # what messages call it
     final_size: int | None = None  # of a file that is still being written
     is_internal: bool = False  # a part of the service's log, whose lines no user can look up
+    fingerprint: str | None = None  # set only where equal fingerprints mean equal rows for ever
+    size: int | None = None  # of an object, if a listing has already told it
+    partition: tuple[tuple[str, str | None], ...] = ()  # columns that only the path holds
+    frame: "Frame | None" = field(default=None, compare=False)
 
 
 class FileOptions(BaseModel):
@@ -38,6 +62,16 @@ class FileOptions(BaseModel):
     )
     sheet: str | None = Field(
         default=None, description="The sheet to read, in a workbook with several tables."
+    )
+    header: str | None = Field(
+        default=None,
+        max_length=10_000,
+        description="The columns' names, separated by commas, for a CSV file that has no header.",
+    )
+    date_order: Literal["dmy", "mdy"] | None = Field(
+        default=None,
+        description="Whether the day or the month comes first in a date such as 01/02/2026. "
+        "By default the file's other dates decide.",
     )
 
     @field_validator("encoding")
@@ -59,3 +93,8 @@ class Notice(BaseModel):
 
     code: str = Field(description="Stable, for programs.")
     message: str
+    voids: bool = Field(
+        default=False,
+        exclude_if=lambda voids: not voids,
+        description="True if the intervals cannot be trusted, so that no verdict is given.",
+    )

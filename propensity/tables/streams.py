@@ -8,6 +8,7 @@ from typing import BinaryIO, Final
 
 from propensity.model.errors import TooLarge
 from propensity.model.limits import MIB, Limits
+from propensity.model.wording import limit
 from propensity.tables.source import Source
 from propensity.tables.table import unreadable
 
@@ -21,8 +22,13 @@ class SourceFile(io.BufferedReader):
     """Reading waits for bytes that have yet to arrive. If they never do, the job is killed."""
 
     def __init__(self, source: Source) -> None:
-        super().__init__(io.FileIO(source.path))
         self.size = size_of(source)
+        if is_remote(source):
+            from propensity.tables.s3 import ObjectFile
+
+            super().__init__(ObjectFile(str(source.path), self.size))
+        else:
+            super().__init__(io.FileIO(source.path))
         self._is_arriving = source.final_size is not None
 
     def read(self, size: int | None = -1, /) -> bytes:
@@ -35,7 +41,17 @@ class SourceFile(io.BufferedReader):
 
 
 def size_of(source: Source) -> int:
-    return source.final_size or source.path.stat().st_size
+    if (size := source.final_size or source.size) is not None:
+        return size
+    if is_remote(source):
+        from propensity.tables.s3 import size_of_object
+
+        return size_of_object(str(source.path))
+    return os.stat(source.path).st_size
+
+
+def is_remote(source: Source) -> bool:
+    return isinstance(source.path, str) and source.path.startswith("s3://")
 
 
 def compression_of(start: bytes) -> str | None:
@@ -65,7 +81,7 @@ def check_unpacked(name: str, size: int, limits: Limits) -> None:
         raise TooLarge(
             "unpacked_too_large",
             f"{name} unpacks to more than {limits.max_unpacked_bytes:,} bytes; "
-            "send less at a time, or raise PROPENSITY_MAX_UNPACKED_BYTES",
+            f"send less at a time, or raise {limit('max_unpacked_bytes')}",
         )
 
 

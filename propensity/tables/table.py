@@ -1,8 +1,8 @@
 """What every file format is read as: named columns, in chunks of bounded size."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Generator, Mapping
-from typing import ClassVar, Final, NamedTuple
+from collections.abc import Generator, Mapping, Sequence
+from typing import Final, NamedTuple
 
 import polars as pl
 
@@ -17,6 +17,7 @@ FAULT: Final = "fault"  # why a row could not be split into cells; null if it co
 # Together these bound a chunk's memory, whatever the file holds.
 MAX_ROW_BYTES: Final = 4 * MIB
 MAX_COLUMNS: Final = 10_000
+MAX_INNER_COLUMNS: Final = 1_000
 CHUNK_CELLS: Final = 1_000_000
 CHUNK_ROWS: Final = 100_000
 
@@ -24,18 +25,24 @@ CHUNK_ROWS: Final = 100_000
 class Column(NamedTuple):
     position: int
     numeric: bool = False
+    lists: bool = False  # a cell may be a list: of numbers if `numeric`, or else given as JSON text
+    times: bool = False
 
 
 class Table(ABC):
     # Cells are text as people type it: it may be padded, or escaped for a spreadsheet.
-    spreadsheet: ClassVar[bool] = False
+    spreadsheet = False
     # The format does not fix the decimal mark, so 1.234 may be over a thousand.
-    local_numbers: ClassVar[bool] = False
+    local_numbers = False
+    format_name = "a table"
 
-    def __init__(self, name: str, columns: list[str]) -> None:
+    def __init__(self, name: str, columns: list[str], inner: Sequence[str] = ()) -> None:
+        """`inner` are the dotted names of fields inside the columns."""
         check_width(name, len(columns))
         self.name = name
-        self.columns = columns
+        self.columns = [*columns, *inner]
+        self.inner = frozenset(range(len(columns), len(self.columns)))
+        self.roles: Mapping[str, int] = {}  # the columns whose role the format fixes
         self.notices: list[Notice] = []
 
     @abstractmethod

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from itertools import chain
 
 from propensity.model.errors import InvalidInput
+from propensity.model.wording import option
 from propensity.tables.table import MAX_ROW_BYTES, row_too_long
 
 _BYTE_ORDER_MARKS = {
@@ -67,8 +68,13 @@ class Text:
                 raise InvalidInput(
                     "wrong_encoding",
                     f"{self.name} is cut off, or is not {encoding} text ({error}); "
-                    "save it as UTF-8, or set encoding= to what it is",
+                    f"save it as UTF-8, or set {option('encoding')} to what it is",
                 ) from None
+
+
+def encoding_remedy() -> str:
+    pages = "cp1250, cp1251, cp932, gbk…"
+    return f"set {option('encoding')} to its code page ({pages}), or save it as UTF-8"
 
 
 def _unicode_form(start: bytes) -> str | None:

@@ -11,6 +11,7 @@ from propensity.tables.table import FAULT, LINE, Column, Table
 
 
 class DsjsonTable(Table):
+    format_name = "a Vowpal Wabbit log"
     # The chosen action comes first in `a` and `p`. `_label_probability` is of no use, since some
     # writers have multiplied it by 1 − pdrop and some have not.
     ROLES: Final = {
@@ -24,6 +25,7 @@ class DsjsonTable(Table):
 
     def __init__(self, rows: JsonRows) -> None:
         super().__init__(rows.text.name, list(self.ROLES.values()))
+        self.roles = {role: at for at, role in enumerate(self.ROLES)}
         self._rows = rows
 
     @staticmethod

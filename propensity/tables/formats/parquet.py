@@ -4,15 +4,16 @@ Arrow reads a page at a time, where Polars would hold a row group of any size.
 """
 
 from collections.abc import Generator, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 
 import polars as pl
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from propensity.model.errors import InvalidInput, shown
 from propensity.model.limits import MIB, Limits
+from propensity.tables import arrow
+from propensity.tables.arrow import ArrowTable, FieldPath
 from propensity.tables.log_format import ARCHIVE_SCHEMA, PER_TARGET, ROW_SCHEMA, widen
 from propensity.tables.source import Source
 from propensity.tables.streams import Progress, check_unpacked
@@ -25,38 +26,22 @@ from propensity.tables.table import (
     check_width,
     row_too_long,
     rows_per_chunk,
-    unreadable,
 )
 
-_BATCH_BYTES = 32 * MIB
-_BYTES = (pa.binary(), pa.large_binary(), pa.binary_view())
+BATCH_BYTES = 32 * MIB
 
 
-class ParquetTable(Table):
+class ParquetTable(ArrowTable):
+    format_name = "a Parquet file"
+
     def __init__(self, source: Source, limits: Limits, progress: Progress) -> None:
-        with _opened(source, limits) as file:
-            self._schema, self._rows = file.schema_arrow, file.metadata.num_rows
-            self._names: list[str] = self._schema.names
-        super().__init__(source.name, [name.strip() for name in self._names])
-        self._source, self._limits, self._progress = source, limits, progress
+        with opened(source, limits) as file:
+            super().__init__(source.name, file.schema_arrow, file.metadata.num_rows, progress)
+        self._source, self._limits = source, limits
 
-    def read(self, wanted: Mapping[str, Column]) -> Generator[pl.DataFrame]:
-        names = {key: self._names[column.position] for key, column in wanted.items()}
-        for column in wanted.values():
-            if pa.types.is_nested((field := self._schema.field(column.position)).type):
-                raise InvalidInput(
-                    "nested_column",
-                    f"{self.name}, column {shown(field.name)}: it holds lists or structs; "
-                    "give one plain value a row, or remove the column",
-                )
-        done = 0
-        with _opened(self._source, self._limits) as file:
-            for batch in _batches(file, self._source, sorted(set(names.values())), self._limits):
-                cells = {key: _series(batch.column(name)) for key, name in names.items()}
-                lines = pl.int_range(done + 1, done + 1 + batch.num_rows, eager=True)
-                done += batch.num_rows
-                self._progress(done / max(self._rows, done, 1))
-                yield pl.DataFrame({LINE: lines, **cells})
+    def _batches(self, paths: list[FieldPath]) -> Generator[pa.RecordBatch]:
+        with opened(self._source, self._limits) as file:
+            yield from batches(file, self._source, list(map(".".join, paths)), self._limits)
 
 
 class ArchiveTable(Table):
@@ -78,19 +63,19 @@ class ArchiveTable(Table):
         rows = size = 0
         for at, source in enumerate(self._sources):
             done = 0
-            with _opened(source, self._limits) as file:
-                for batch in _batches(file, source, stored, self._limits, len(names)):
+            with opened(source, self._limits) as file:
+                for batch in batches(file, source, stored, self._limits, len(names)):
                     lines = pa.arange(done + 1, done + 1 + batch.num_rows)
                     files = pa.repeat(pa.scalar(at, pa.uint32()), batch.num_rows)
                     gathered.append(batch.append_column(LINE, lines).append_column(FILE, files))
                     done += batch.num_rows
                     rows, size = rows + batch.num_rows, size + batch.nbytes
                     self._progress((at + done / max(file.metadata.num_rows, done, 1)) / len(self))
-                    if 2 * rows >= rows_per_chunk(len(names)) or size >= _BATCH_BYTES:
+                    if 2 * rows >= rows_per_chunk(len(names)) or size >= BATCH_BYTES:
                         yield self._widened(gathered, names)
                         gathered, rows, size = [], 0, 0
         if gathered:
-            with _damage_reported(self.name):
+            with damage_reported(self.name):
                 yield self._widened(gathered, names)
 
     def __len__(self) -> int:
@@ -106,39 +91,36 @@ class ArchiveTable(Table):
 
 def archived_targets(source: Source, limits: Limits) -> set[str] | None:
     """The targets in a file of the service's archive, or None if it is another Parquet file."""
-    with _opened(source, limits) as file:
+    with opened(source, limits) as file:
         schema = file.schema_arrow
         if not set(ARCHIVE_SCHEMA) <= set(schema.names) or not all(
             pa.types.is_map(schema.field(prefix).type) for prefix in PER_TARGET
         ):
             return None
         names: set[str] = set()
-        for batch in _batches(file, source, ["target"], limits):
+        for batch in batches(file, source, ["target"], limits):
             names.update(map(str, pc.unique(batch.column(0).keys).to_pylist()))
             check_width(source.name, len(names))
         return names
 
 
-@contextmanager
-def _damage_reported(name: str) -> Iterator[None]:
-    try:
-        yield
-    except FileNotFoundError:
-        raise
-    except (
-        OSError,
-        ValueError,
-        KeyError,
-        pa.ArrowException,
-        pl.exceptions.PolarsError,
-        pl.exceptions.PanicException,
-    ) as error:
-        raise unreadable(name, "a Parquet file", error) from None
+def cell_at(source: Source, name: str, line: int) -> object:
+    """One cell, by its column and its row's number from 1."""
+    with opened(source, Limits()) as file:
+        for batch in file.iter_batches(columns=[name]):
+            if line <= batch.num_rows:
+                return batch.column(0)[line - 1].as_py()
+            line -= batch.num_rows
+    return None
+
+
+def damage_reported(name: str) -> AbstractContextManager[None]:
+    return arrow.damage_reported(name, ParquetTable.format_name)
 
 
 @contextmanager
-def _opened(source: Source, limits: Limits) -> Iterator[pq.ParquetFile]:
-    with _damage_reported(source.name), pa.OSFile(bytes(source.path)) as handle:
+def opened(source: Source, limits: Limits) -> Iterator[pq.ParquetFile]:
+    with damage_reported(source.name), arrow.open_file(source) as handle:
         file = pq.ParquetFile(
             handle, buffer_size=MIB, pre_buffer=False, page_checksum_verification=True
         )
@@ -148,7 +130,7 @@ def _opened(source: Source, limits: Limits) -> Iterator[pq.ParquetFile]:
         yield file
 
 
-def _batches(
+def batches(
     file: pq.ParquetFile, source: Source, names: list[str], limits: Limits, width: int = 0
 ) -> Iterator[pa.RecordBatch]:
     unpacked = 0
@@ -156,7 +138,7 @@ def _batches(
         row_bytes = _row_bytes(file, source, group, names)
         if row_bytes > MAX_ROW_BYTES:
             raise row_too_long(source.name)
-        rows = min(rows_per_chunk(max(width, len(names))), _BATCH_BYTES // row_bytes)
+        rows = min(rows_per_chunk(max(width, len(names))), BATCH_BYTES // row_bytes)
         for batch in file.iter_batches(rows, [group], names, use_threads=False):
             batch.validate(full=True)
             unpacked += batch.nbytes
@@ -175,8 +157,8 @@ def _row_bytes(file: pq.ParquetFile, source: Source, group: int, names: list[str
             continue
         size = chunk.total_uncompressed_size
         longest = 0
-        if chunk.physical_type == "BYTE_ARRAY" and name in names and size * rows > _BATCH_BYTES:
-            with pa.OSFile(bytes(source.path)) as handle:
+        if chunk.physical_type == "BYTE_ARRAY" and name in names and size * rows > BATCH_BYTES:
+            with arrow.open_file(source) as handle:
                 coded = pq.ParquetFile(
                     handle,
                     metadata=file.metadata,
@@ -197,38 +179,3 @@ def _longest_in_dictionary(file: pq.ParquetFile, group: int, name: str) -> int:
             return int(pc.max(pc.binary_length(batch.column(0).dictionary)).as_py() or 0)
         break
     return 0
-
-
-def _series(array: pa.Array) -> pl.Series:
-    """Numbers, booleans or text."""
-    if isinstance(array, pa.ExtensionArray):  # such as UUIDs
-        return pl.Series(
-            [None if v is None else str(v) for v in array.to_pylist()], dtype=pl.String
-        )
-    if pa.types.is_dictionary(array.type):
-        array = array.dictionary_decode()
-    kind = array.type
-    if pa.types.is_duration(kind):  # as a bare number it would be in a unit that nobody chose
-        return pl.Series(array.cast(pa.int64())).cast(pl.String) + f" {kind.unit}"
-    if pa.types.is_fixed_size_binary(kind) or kind in _BYTES:
-        return _bytes_as_text(pl.Series(array))
-    if pa.types.is_floating(kind):
-        array = array.cast(pa.float64())
-    elif not pa.types.is_integer(kind) and not pa.types.is_boolean(kind):
-        array = array.cast(pa.large_string())
-    return pl.Series(array)
-
-
-def _bytes_as_text(cells: pl.Series) -> pl.Series:
-    """Some writers keep text as bytes. What is not text, such as a digest, is given in hex."""
-    try:
-        return cells.cast(pl.String)
-    except pl.exceptions.PolarsError:
-        return pl.Series([None if cell is None else _text_or_hex(cell) for cell in cells])
-
-
-def _text_or_hex(cell: bytes) -> str:
-    try:
-        return cell.decode()
-    except UnicodeDecodeError:
-        return cell.hex()

@@ -5,6 +5,7 @@ import zipfile
 import zlib
 from collections.abc import Generator, Iterator, Mapping, Set
 from contextlib import contextmanager
+from pathlib import Path
 from typing import IO, Literal
 
 import fastexcel
@@ -12,6 +13,7 @@ import polars as pl
 
 from propensity.model.errors import InvalidInput, TooLarge, shown
 from propensity.model.limits import MIB, Limits
+from propensity.model.wording import option
 from propensity.tables.columns import listed
 from propensity.tables.header import HEADER_SEARCH_ROWS, Header, find_header
 from propensity.tables.numbers import unmistakable
@@ -31,7 +33,7 @@ class WorkbookTable(Table):
     def __init__(self, source: Source, known: Set[str], sheet: str | None, limits: Limits) -> None:
         with _damage_reported(source.name):
             _check_size(source, limits)
-            self._book = fastexcel.read_excel(source.path.read_bytes())
+            self._book = fastexcel.read_excel(Path(source.path).read_bytes())
             headers = {
                 name: header
                 for name in self._book.sheet_names
@@ -49,7 +51,7 @@ class WorkbookTable(Table):
             # Text such as 1.234 is read as a float too, but only a true number as a boolean.
             booleans = self._values("boolean")
         cells = {}
-        for key, (position, numeric) in wanted.items():
+        for key, (position, numeric, *_) in wanted.items():
             cells[key] = text = texts.to_series(position)
             if numeric:
                 is_number = booleans.to_series(position).is_not_null()
@@ -97,7 +99,7 @@ def _choose(name: str, headers: Mapping[str, Header], chosen: str | None) -> str
     fault = "has several tables" if chosen is None else f"has no table on a sheet {shown(chosen)}"
     raise InvalidInput(
         "ambiguous_sheet",
-        f"{name} {fault}; set sheet= to one of {listed(tables)}",
+        f"{name} {fault}; set {option('sheet')} to one of {listed(tables)}",
         {"file": name, "sheets": tables},
     )
 

@@ -1,0 +1,115 @@
+"""Objects on S3-compatible storage. obstore takes its settings from the usual AWS_ variables."""
+
+import io
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import timedelta
+from typing import Final, NamedTuple
+
+from obstore.exceptions import BaseError, PermissionDeniedError, UnauthenticatedError
+from obstore.store import S3Store
+
+from propensity.model.errors import Forbidden, InvalidInput, NotFound, Unavailable, shown
+
+SCHEME: Final = "s3://"
+
+
+class Listed(NamedTuple):
+    address: str
+    size: int
+
+
+def store_of(bucket: str) -> S3Store:
+    return S3Store(
+        bucket,
+        retry_config={"max_retries": 4, "retry_timeout": timedelta(seconds=60)},
+    )
+
+
+def split(address: str) -> tuple[str, str]:
+    """The bucket and the key."""
+    bucket, _, key = address.removeprefix(SCHEME).partition("/")
+    if not bucket:
+        raise InvalidInput("invalid_address", f"{shown(address)} has no bucket; give s3://bucket/…")
+    return bucket, key
+
+
+def objects_under(prefix: str) -> list[Listed]:
+    """All that the prefix holds as a folder, at any depth."""
+    bucket, key = split(prefix)
+    with _failures_reported(prefix):
+        found = store_of(bucket).list(key.strip("/") or None).collect()
+    return sorted(Listed(f"{SCHEME}{bucket}/{meta['path']}", meta["size"]) for meta in found)
+
+
+def size_of_object(address: str) -> int:
+    bucket, key = split(address)
+    with _failures_reported(address):
+        return store_of(bucket).head(key)["size"]
+
+
+class ObjectFile(io.RawIOBase):
+    """An object as a file. Each read asks for one range, of the version that was first read."""
+
+    def __init__(self, address: str, size: int) -> None:
+        bucket, self._key = split(address)
+        with _failures_reported(address):
+            self._store = store_of(bucket)
+        self._address, self._size = address, size
+        self._position = 0
+        self._version: str | None = None
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET, /) -> int:
+        self._position = max((0, self._position, self._size)[whence] + offset, 0)
+        return self._position
+
+    def readall(self) -> bytes:
+        return bytes(self._range(self._size))
+
+    def readinto(self, buffer: memoryview, /) -> int:  # type: ignore[override]
+        data = self._range(len(buffer))
+        buffer[: len(data)] = data
+        return len(data)
+
+    def _range(self, size: int) -> memoryview:
+        start, stop = self._position, min(self._position + size, self._size)
+        if start >= stop:
+            return memoryview(b"")
+        with _failures_reported(self._address):
+            answer = self._store.get(self._key, options={"range": (start, stop)})
+            meta, data = answer.meta, memoryview(answer.bytes())
+        self._version = self._version or meta["e_tag"]
+        if (meta["e_tag"], meta["size"]) != (self._version, self._size):
+            raise Unavailable(
+                "object_changed", f"{self._address} was replaced while it was read; try again"
+            )
+        self._position += len(data)
+        return data
+
+
+@contextmanager
+def _failures_reported(address: str) -> Iterator[None]:
+    try:
+        yield
+    except FileNotFoundError:
+        raise NotFound(
+            "no_such_file", f"nothing is at {shown(address, 200)}; check the bucket and the key"
+        ) from None
+    except (PermissionDeniedError, UnauthenticatedError):
+        raise Forbidden(
+            "access_denied",
+            f"{address} may not be read; check AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY",
+        ) from None
+    except (BaseError, ValueError) as error:
+        reason = str(error).partition("\n")[0][:300]
+        raise Unavailable(
+            "storage_unavailable",
+            f"{address} cannot be read ({reason}); check AWS_ENDPOINT_URL, AWS_REGION and the "
+            "keys, and set AWS_ALLOW_HTTP=true for an endpoint without TLS",
+        ) from None
