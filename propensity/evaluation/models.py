@@ -1,43 +1,10 @@
 """What an evaluation is asked, and what it answers. Light enough for any process to import."""
 
-from typing import Literal
-
 from pydantic import BaseModel, Field
 
-from propensity.tables.source import FileOptions, Notice
-
-
-class LogOptions(FileOptions):
-    """How to read a log."""
-
-    bad_rows: Literal["refuse", "skip"] = Field(
-        default="refuse", description="Refuse a log that has bad rows, or skip and count them."
-    )
-    missing_reward: float | None = Field(
-        default=None, description="The reward of a row that has none. Without it, the row is bad."
-    )
-    action: str | None = Field(default=None, description="The column that holds the action.")
-    context: str | None = Field(default=None, description="The column that holds the context.")
-    propensity: str | None = Field(
-        default=None, description="The column that holds the logged action's probability."
-    )
-    reward: str | None = Field(default=None, description="The column that holds the reward.")
-
-
-class EvaluationOptions(LogOptions):
-    """How to read a log, and what to work out from it."""
-
-    baseline: str | None = Field(
-        default=None,
-        description="The target to compare the others with. By default, the experiment's.",
-    )
-    level: float = Field(default=0.95, gt=0, lt=1, description="The intervals' confidence level.")
-    reward_max: float | None = Field(
-        default=None,
-        gt=0,
-        description="The largest possible reward. By default the experiment's, or else 1; "
-        "or the largest reward seen, if that is more.",
-    )
+from propensity.evaluation.options import EvaluationOptions as EvaluationOptions
+from propensity.evaluation.options import LogOptions as LogOptions
+from propensity.tables.source import Notice
 
 
 class Estimate(BaseModel):
@@ -95,16 +62,3 @@ class Evaluation(BaseModel):
     )
     targets: dict[str, TargetEvaluation]
     warnings: list[Notice] = Field(description="Those about the log as a whole.")
-
-
-class BadRow(BaseModel):
-    """An item of `bad_rows` in the problem `bad_rows`, whose `count` is their total.
-
-    The problems `missing_column` and `ambiguous_column` carry `file`, `role` and `columns`.
-    """
-
-    file: str
-    line: int = Field(description="From 1: the line of a text file, or else the row or item.")
-    column: str | None = Field(description="Null if the row as a whole is at fault.")
-    value: str | None = Field(description="Null if the cell is empty.")
-    reason: str
