@@ -140,6 +140,10 @@ class Evaluation(BaseModel):
     targets: dict[str, TargetEvaluation]
     metrics: dict[str, Part] = Field(default_factory=dict, description="Outcomes beside `reward`.")
     by: str | None = Field(default=None, description="What the segments are values of.")
+    segment: str | None = Field(default=None, description="The one value of `by` that was kept.")
+    groupings: list[str] = Field(
+        default_factory=list, description="Some values that `by` could take on this log."
+    )
     segments: dict[str, Part] = Field(
         default_factory=dict,
         description="Largest first, or days in order. Rows with no value are `(missing)`, and "

@@ -39,6 +39,8 @@ class Question:
     metrics: Mapping[str, float | None] = field(default_factory=dict)
     min_value_ratio: float | None = None
     by: str | None = None  # "day" makes the days the segments, unless the rows had segments
+    segment: str | None = None
+    groupings: Sequence[str] = ()
     cumulative: bool = False  # give the days cumulatively, whatever `by` is
     click_model: ClickModel | None = None
     position_weights: Sequence[float] | None = None  # those in use
@@ -74,6 +76,9 @@ def summarise(totals: Totals, question: Question) -> Evaluation:
         reward_max=rewards.high,
         columns=dict(question.columns),
         targets={name: _target(totals, question, name, rewards) for name in question.targets},
+        by=question.by,
+        segment=question.segment,
+        groupings=list(question.groupings),
         warnings=warnings,
     )
 
