@@ -49,7 +49,7 @@ def target_distributions(spec: Spec, choice: Choice) -> dict[str, Floats]:
         try:
             targets[name] = distribution(target, choice)
         except InvalidInput as problem:
-            raise InvalidInput(problem.code, f"target {name!r}: {problem.detail}") from None
+            raise naming(f"target {name!r}", problem) from None
     return targets
 
 
@@ -64,4 +64,9 @@ def logging_distribution(
             case _:
                 return design.kind, distribution(design, choice)
     except InvalidInput as problem:
-        raise InvalidInput(problem.code, f"design: {problem.detail}") from None
+        raise naming("design", problem) from None
+
+
+def naming(place: str, problem: InvalidInput) -> InvalidInput:
+    """The same problem, with the place where it arose in front."""
+    return InvalidInput(problem.code, f"{place}: {problem.detail}")

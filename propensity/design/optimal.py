@@ -18,20 +18,14 @@ from propensity.model.errors import InvalidInput
 from propensity.model.spec import Optimal, SafeOptimal, Spec
 
 # Two targets whose probabilities differ by less than this share differ only by rounding.
-_SAME_WITHIN = 1e-13
+SAME_WITHIN = 1e-13
 
 
 def optimal_distribution(
     design: Optimal | SafeOptimal, spec: Spec, choice: Choice, targets: Mapping[str, Floats]
 ) -> tuple[str, Floats]:
     """The kind really used, and its distribution. `targets` holds those of `spec`, in its order."""
-    kind: str = design.kind
-    if kind == "auto":
-        if targets:
-            informed = choice.estimates is not None or design.second_moment is not None
-            kind = "neyman" if informed else "on_policy"
-        else:
-            kind = "uniform" if choice.estimates is None else "minimax"
+    kind = resolve_auto(design, choice, has_targets=bool(targets))
     if kind == "uniform":
         return kind, uniform(choice.size)
     if kind == "minimax":
@@ -44,6 +38,24 @@ def optimal_distribution(
         return kind, normalise_above(formula, floor)
     means = shrink(choice.required_estimates("min_value_ratio"), design.shrinkage)
     return kind, safe_distribution(formula, floor, means, targets[spec.baseline], ratio)
+
+
+def resolve_auto(design: Optimal | SafeOptimal, choice: Choice, *, has_targets: bool) -> str:
+    if design.kind != "auto":
+        return design.kind
+    if not has_targets:
+        return "uniform" if choice.estimates is None else "minimax"
+    informed = choice.estimates is not None or design.second_moment is not None
+    return "neyman" if informed else "on_policy"
+
+
+def second_moments(kind: str, design: Optimal | SafeOptimal, spec: Spec, choice: Choice) -> Floats:
+    """E[r²] after shrinkage, up to a constant factor."""
+    if design.second_moment is None:
+        moments = choice.required_estimates(kind)  # the factor `reward.max` cancels
+    else:
+        moments = stated_second_moments(choice, design.second_moment, spec.reward.max)
+    return shrink(moments, design.shrinkage)
 
 
 def _minimax(
@@ -71,11 +83,7 @@ def _formula(
     """What the design is proportional to. One that is zero everywhere gives way to the next."""
     if kind == "on_policy":
         return kind, _root_sum_of_squares(targets, spec)
-    if design.second_moment is None:
-        moments = choice.required_estimates(kind)  # the factor `reward.max` cancels
-    else:
-        moments = stated_second_moments(choice, design.second_moment, spec.reward.max)
-    roots = np.sqrt(shrink(moments, design.shrinkage))
+    roots = np.sqrt(second_moments(kind, design, spec, choice))
 
     if kind == "contrast" and spec.baseline is not None:
         formula = _root_sum_of_squares(_gaps(targets, spec.baseline), spec) * roots
@@ -88,9 +96,9 @@ def _formula(
 
 def _gaps(targets: Mapping[str, Floats], baseline: str) -> dict[str, Floats]:
     reference = targets[baseline]
-    noise = reference * _SAME_WITHIN
+    noise = reference * SAME_WITHIN
     gaps = {name: abs(target - reference) for name, target in targets.items() if name != baseline}
-    return {name: gap * (gap > noise) for name, gap in gaps.items()}
+    return {name: np.where(gap > noise, gap, 0.0) for name, gap in gaps.items()}
 
 
 def _root_sum_of_squares(terms: Mapping[str, Floats], spec: Spec) -> Floats:

@@ -1,0 +1,65 @@
+"""The policies that say what a whole page is: ranking, uniform, top_k and epsilon_greedy."""
+
+from collections.abc import Sequence
+from math import isnan
+
+import numpy as np
+
+from propensity.design.arrays import largest
+from propensity.design.choice import Choice
+from propensity.design.pages import Mixture, Pages, Ranked, TiedTop
+from propensity.model.context import Floats
+from propensity.model.spec import Policy, Uniform
+
+
+def policy_pages(policy: Policy, choice: Choice, weights: Sequence[float]) -> Pages:
+    """Actions that the policy's score set leaves out only fill slots that would stay empty."""
+    if policy.kind == "uniform":
+        return Ranked(choice.size, weights, [range(choice.size)])
+    scores = scores_of(policy, choice)
+    if policy.kind == "ranking":
+        return ranked(scores, weights)
+    if policy.kind == "top_k":
+        return _top_k(scores, policy.k, weights)
+    if policy.kind == "epsilon_greedy":
+        explored = _top_k(scores, len(scores), weights)
+        return Mixture([(1 - policy.epsilon, ranked(scores, weights)), (policy.epsilon, explored)])
+    raise ValueError(f"a {policy.kind!r} policy has no pages of its own")
+
+
+def scores_of(policy: Policy, choice: Choice) -> Floats:
+    """What the policy reads, with -inf for the actions that its score set leaves out."""
+    if isinstance(policy, Uniform) or policy.scores is None:
+        return choice.required_estimates(policy.kind)
+    scores = choice.restrict(choice.score_set(policy.scores))
+    return np.where(np.isnan(scores), -np.inf, scores) if isnan(largest(scores)) else scores
+
+
+def ranked(scores: Floats, weights: Sequence[float]) -> Ranked:
+    """Only the actions that can reach the page are sorted."""
+    kept = (scores >= _kth_best(scores, len(weights))).nonzero()[0]
+    tiers: dict[float, list[int]] = {}
+    for action, score in zip(kept.tolist(), scores[kept].tolist(), strict=True):
+        if score in tiers:
+            tiers[score].append(action)
+        else:
+            tiers[score] = [action]
+    return Ranked(len(scores), weights, [tiers[score] for score in sorted(tiers, reverse=True)])
+
+
+def _top_k(scores: Floats, k: int, weights: Sequence[float]) -> Pages:
+    count, scored = len(scores), scores > -np.inf
+    if k >= np.count_nonzero(scored):
+        tiers = scored.nonzero()[0].tolist(), (~scored).nonzero()[0].tolist()
+        return Ranked(count, weights, [tier for tier in tiers if tier])
+    cut = _kth_best(scores, k)
+    sure, tied = (scores > cut).nonzero()[0].tolist(), (scores == cut).nonzero()[0].tolist()
+    if not sure or len(sure) + len(tied) == k:
+        return Ranked(count, weights, [sure + tied])
+    return TiedTop(count, weights, k, sure, tied)
+
+
+def _kth_best(scores: Floats, k: int) -> float:
+    ordered = scores.copy()
+    ordered.partition(len(scores) - k)
+    return ordered.item(len(scores) - k)

@@ -1,0 +1,230 @@
+"""Distributions over pages, held sparsely, since most actions are never shown.
+
+An action is its index among the eligible actions, and positions count from 0.
+"""
+
+import struct
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from hashlib import shake_128
+from math import exp, inf, log, perm
+
+import numpy as np
+
+from propensity.model.context import Floats
+
+# An action's probability at each position where it has any, in order of position.
+Row = dict[int, float]
+# Actions that all have the same row.
+Group = tuple[Sequence[int], Row]
+
+_LARGEST_UNIT = 1 - 2.0**-53
+
+
+class Pages(ABC):
+    """A policy's or a design's distribution over the pages of one decision.
+
+    `groups` may overlap, and add up to `rows`. An action that is never shown is in neither.
+    Rows are shared between actions, so they must not be changed.
+    """
+
+    __slots__ = ("count", "groups", "rows", "weights")
+
+    def __init__(self, count: int, weights: Sequence[float], groups: list[Group]) -> None:
+        self.count = count  # of eligible actions
+        self.weights = weights  # one for each slot
+        self.groups = groups
+        self.rows = _add_up(groups)
+
+    @abstractmethod
+    def draw(self, unit: float) -> list[int]:
+        """The page for a uniform number in [0, 1)."""
+
+    def log_probability(self, page: Sequence[int]) -> float:
+        """Of the whole page; -inf if it is never drawn. Only a policy's pages have one."""
+        return -inf
+
+    def covers(self, other: "Pages") -> bool:
+        """Whether each of the other's pages is sure to have a finite `log_probability` here."""
+        return False
+
+    def parts(self) -> list[tuple[float, "Pages"]]:
+        """The distributions that this is a mixture of, with their shares."""
+        return [(1.0, self)]
+
+    def sparse_exposure(self) -> dict[int, float]:
+        """The exposure of each action that is ever shown."""
+        weights = self.weights
+        exposure: dict[int, float] = {}
+        for actions, row in self.groups:
+            amount = exposure_of(row, weights)
+            for action in actions:
+                exposure[action] = exposure.get(action, 0.0) + amount
+        return exposure
+
+    def exposure(self) -> Floats:
+        """Σⱼ θⱼ·P[a, j] for each eligible action a."""
+        sparse = self.sparse_exposure()
+        dense = np.zeros(self.count)
+        dense[list(sparse)] = list(sparse.values())
+        return dense
+
+    def placements(self) -> Floats:
+        """P[a, j], of shape (eligible actions, slots)."""
+        dense = np.zeros((self.count, len(self.weights)))
+        for actions, row in self.groups:
+            where = actions[0] if len(actions) == 1 else np.array(actions)
+            for position, probability in row.items():
+                dense[where, position] += probability
+        return dense
+
+
+class Ranked(Pages):
+    """Tiers of actions, best first. The actions of one tier come in uniformly random order."""
+
+    __slots__ = ()
+
+    def __init__(self, count: int, weights: Sequence[float], tiers: list[Sequence[int]]) -> None:
+        size, start = len(weights), 0
+        groups: list[Group] = []
+        for tier in tiers:
+            if len(tier) == 1:
+                groups.append((tier, {start: 1.0}))
+            else:
+                positions = range(start, min(start + len(tier), size))
+                groups.append((tier, dict.fromkeys(positions, 1 / len(tier))))
+            if (start := start + len(tier)) >= size:
+                break
+        super().__init__(count, weights, groups)
+
+    def draw(self, unit: float) -> list[int]:
+        dice = _Dice(unit, len(self.weights))
+        return [tier[at] for tier, row in self.groups for at in dice.sample(len(tier), len(row))]
+
+    def log_probability(self, page: Sequence[int]) -> float:
+        if any(position not in self.rows.get(action, ()) for position, action in enumerate(page)):
+            return -inf
+        return -sum(log(perm(len(tier), len(row))) for tier, row in self.groups)
+
+    def covers(self, other: Pages) -> bool:
+        if len(self.groups) == 1 and len(self.rows) == self.count:
+            return True
+        rows, nowhere = self.rows, Row()
+        return all(row.keys() <= rows.get(a, nowhere).keys() for a, row in other.rows.items())
+
+
+class TiedTop(Pages):
+    """A uniform page from k actions: all of `sure`, and the rest picked at random from `tied`."""
+
+    __slots__ = ("_k", "_sure", "_tied")
+
+    def __init__(
+        self, count: int, weights: Sequence[float], k: int, sure: list[int], tied: list[int]
+    ) -> None:
+        self._k, self._sure, self._tied = k, sure, tied
+        shares = (sure, 1 / k), (tied, (k - len(sure)) / len(tied) / k)
+        positions = range(len(weights))
+        super().__init__(count, weights, [(a, dict.fromkeys(positions, p)) for a, p in shares])
+
+    def draw(self, unit: float) -> list[int]:
+        size, sure = len(self.weights), self._sure
+        dice = _Dice(unit, 2 * size)
+        picks = dice.sample(self._k, size)
+        tied = iter(dice.sample(len(self._tied), sum(pick >= len(sure) for pick in picks)))
+        return [sure[pick] if pick < len(sure) else self._tied[next(tied)] for pick in picks]
+
+    def log_probability(self, page: Sequence[int]) -> float:
+        tied, room = len(set(page).difference(self._sure)), self._k - len(self._sure)
+        if tied > room or any(action not in self.rows for action in page):
+            return -inf
+        return log(perm(room, tied)) - log(perm(len(self._tied), tied) * perm(self._k, len(page)))
+
+    def covers(self, other: Pages) -> bool:
+        tied = min(len(other.rows.keys() - self._sure), len(self.weights))
+        fits = other.rows.keys() <= self.rows.keys() and tied <= self._k - len(self._sure)
+        return fits or other.groups == self.groups
+
+
+class Mixture(Pages):
+    """The page of one of several distributions, picked by its share."""
+
+    __slots__ = ("_parts",)
+
+    def __init__(self, parts: Sequence[tuple[float, Pages]]) -> None:
+        self._parts = [
+            (share * inner, part)
+            for share, pages in parts
+            for inner, part in pages.parts()
+            if share * inner > 0
+        ]
+        groups: list[Group] = [
+            (actions, {position: share * p for position, p in row.items()})
+            for share, part in self._parts
+            for actions, row in part.groups
+        ]
+        super().__init__(parts[0][1].count, parts[0][1].weights, groups)
+
+    def draw(self, unit: float) -> list[int]:
+        for share, part in self._parts[:-1]:
+            if unit < share:
+                return part.draw(unit / share)
+            unit -= share
+        share, part = self._parts[-1]
+        return part.draw(min(unit / share, _LARGEST_UNIT))
+
+    def log_probability(self, page: Sequence[int]) -> float:
+        terms = [log(share) + part.log_probability(page) for share, part in self._parts]
+        top = max(terms)
+        return top if top == -inf else top + log(sum(exp(term - top) for term in terms))
+
+    def covers(self, other: Pages) -> bool:
+        return any(part is other or part.covers(other) for _, part in self._parts)
+
+    def parts(self) -> list[tuple[float, Pages]]:
+        return self._parts
+
+
+def exposure_of(row: Row, weights: Sequence[float]) -> float:
+    exposure = 0.0
+    for position, probability in row.items():
+        exposure += weights[position] * probability
+    return exposure
+
+
+def _add_up(groups: list[Group]) -> dict[int, Row]:
+    rows: dict[int, Row] = {}
+    for actions, row in groups:
+        sums: dict[int, Row] = {}  # by the earlier row's id, so that equal rows stay shared
+        earlier_rows = []  # held, so that their ids are not used again
+        for action in actions:
+            if (earlier := rows.get(action)) is None:
+                rows[action] = row
+                continue
+            if (both := sums.get(id(earlier))) is None:
+                earlier_rows.append(earlier)
+                both = sums[id(earlier)] = {
+                    at: min(earlier.get(at, 0.0) + row.get(at, 0.0), 1.0)
+                    for at in sorted(earlier | row)
+                }
+            rows[action] = both
+    return rows
+
+
+class _Dice:
+    """Many choices from one uniform number, which SHAKE-128 stretches to 128 bits for each."""
+
+    __slots__ = ("_bits",)
+
+    def __init__(self, unit: float, choices: int) -> None:
+        self._bits = int.from_bytes(shake_128(struct.pack(">d", unit)).digest(16 * choices))
+
+    def sample(self, count: int, take: int) -> list[int]:
+        """`take` different numbers below `count`, by the first steps of a Fisher-Yates shuffle."""
+        moved: dict[int, int] = {}
+        taken = []
+        for step in range(take):
+            self._bits, offset = divmod(self._bits, count - step)
+            at = step + offset
+            taken.append(moved.get(at, at))
+            moved[at] = moved.get(step, step)
+        return taken
