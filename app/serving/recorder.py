@@ -10,11 +10,12 @@ from app.serving.catalog import Catalog
 from app.serving.drafting import Draft, Drafter
 from app.serving.grouping import TIMEOUT_CODE, Grouper
 from app.serving.messages import ActRequest, Decision, Receipt, RewardRequest
-from app.store import decisions
+from app.store import decisions, rewards
 from app.store.codec import Record
-from app.store.decisions import MAX_PER_CALL, Fenced, Outcome
 from app.store.experiments import Experiment
 from app.store.keys import Partition
+from app.store.partitions import MAX_PER_CALL, Fenced
+from app.store.rewards import Reward, Status
 from app.store.store import Store
 from propensity.model.context_body import check_id_length
 from propensity.model.errors import Conflict, InvalidInput, NotFound, Problem, shown
@@ -38,7 +39,7 @@ class Recorder:
             partial(decisions.write, store.redis), MAX_PER_CALL, deadline_seconds
         )
         self._rewards = Grouper(
-            partial(decisions.reward, store.redis), MAX_PER_CALL, deadline_seconds
+            partial(rewards.record, store.redis), MAX_PER_CALL, deadline_seconds
         )
 
     async def act(self, requests: Sequence[ActRequest]) -> list[Decision | Problem]:
@@ -115,7 +116,7 @@ class Recorder:
 
     def _checked(
         self, request: RewardRequest, experiment: Experiment | Problem
-    ) -> tuple[Partition, tuple[bytes, float]] | Problem:
+    ) -> tuple[Partition, Reward] | Problem:
         if isinstance(experiment, Problem):
             return experiment
         try:
@@ -129,7 +130,7 @@ class Recorder:
                 f"({experiment.spec.reward.max:g}). Cap the reward, or raise reward.max.",
             )
         raw_id = request.event_id.encode()
-        return experiment.partition(raw_id), (raw_id, request.reward)
+        return experiment.partition(raw_id), Reward(raw_id, request.reward)
 
 
 def _decision(event_id: str, record: Record) -> Decision:
@@ -151,18 +152,18 @@ def _repeated(request: ActRequest, event_id: str, earlier: Record | Problem) -> 
     return _decision(event_id, earlier)
 
 
-def _receipt(request: RewardRequest, stored: tuple[Outcome, float] | Problem) -> Receipt | Problem:
+def _receipt(request: RewardRequest, stored: tuple[Status, float] | Problem) -> Receipt | Problem:
     if isinstance(stored, Problem):
         return stored
     outcome, reward = stored
     counters = telemetry.of_experiment(request.experiment)
-    if outcome is Outcome.RECORDED:
+    if outcome is Status.RECORDED:
         counters.rewards.inc()
         return Receipt(request.event_id, reward, "recorded")
-    if outcome is Outcome.DUPLICATE:
+    if outcome is Status.DUPLICATE:
         return Receipt(request.event_id, reward, "duplicate")
     event = f"Event {shown(request.event_id)}"
-    if outcome is Outcome.CONFLICT:
+    if outcome is Status.CONFLICT:
         counters.conflicting_rewards.inc()
         return Conflict(
             "reward_conflict",
@@ -171,7 +172,7 @@ def _receipt(request: RewardRequest, stored: tuple[Outcome, float] | Problem) ->
         )
     counters.late_rewards.inc()
     # One code for both: once a closed decision is archived, Redis cannot tell them apart.
-    cause = "has closed" if outcome is Outcome.CLOSED else "has closed, or the event is unknown"
+    cause = "has closed" if outcome is Status.CLOSED else "has closed, or the event is unknown"
     return NotFound(
         "event_not_open",
         f"{event} takes no reward: its reward window {cause}. Send the event_id that /act "

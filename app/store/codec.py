@@ -1,24 +1,43 @@
-"""The bytes that Redis holds: format version 1. Change nothing here without a migration."""
+"""The bytes that Redis holds for a context and for a decision.
+
+Each kind of value has its own format number. A reader takes every format up to the one it knows,
+and refuses a later one, or a field that it does not know. A writer uses the lowest format that
+can hold the value, so that earlier versions read all that they can.
+"""
 
 import struct
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from hashlib import blake2b
+from math import prod
 from typing import Final, NamedTuple
 
 import msgspec
 import numpy as np
+from msgspec.structs import astuple
 
 from app.store.connection import Refused
 from propensity.model.context import Context, Floats
 
-FORMAT_VERSION: Final = 1
+FORMAT_VERSION: Final = 1  # of the store as a whole: the key names, and how they are partitioned
+EXPERIMENT_FORMAT: Final = 2
+CONTEXT_FORMAT: Final = 1
+DECISION_FORMAT: Final = 2
+
+_REMEDY = "Nothing was changed. Run the version that wrote it, or a later one."
 
 
-def unknown_format(what: str, version: object) -> Refused:
+def unknown_format(what: str, version: object, known: int = FORMAT_VERSION) -> Refused:
     return Refused(
         "unknown_format",
-        f"{what} has storage format {version}, and this version of Propensity reads format "
-        f"{FORMAT_VERSION}. Nothing was changed. Run the version that wrote it, or a later one.",
+        f"{what} has storage format {version}, and this version of Propensity reads formats up to "
+        f"{known}. {_REMEDY}",
+    )
+
+
+def unknown_field(what: str) -> Refused:
+    return Refused(
+        "unknown_format",
+        f"{what} uses something that this version of Propensity does not know. {_REMEDY}",
     )
 
 
@@ -27,7 +46,7 @@ def unknown_format(what: str, version: object) -> Refused:
 CONTEXT_HEAD: Final = struct.Struct(">B8sdI")
 
 
-class _ContextArrays(msgspec.Struct, array_like=True, gc=False):
+class _ContextArrays(msgspec.Struct, array_like=True, gc=False, forbid_unknown_fields=True):
     actions: tuple[str, ...]
     estimates: memoryview | None  # little-endian float64, as are the scores
     scores: dict[str, memoryview]
@@ -51,12 +70,12 @@ def encode_context(context: Context) -> bytes:
     scores = {name: raw(context.scores[name]) for name in sorted(context.scores)}
     arrays = _encode(_ContextArrays(tuple(context.actions), estimates, scores))
     digest = blake2b(arrays, digest_size=8).digest()
-    return CONTEXT_HEAD.pack(FORMAT_VERSION, digest, context.share, len(context.actions)) + arrays
+    return CONTEXT_HEAD.pack(CONTEXT_FORMAT, digest, context.share, len(context.actions)) + arrays
 
 
 def context_head(blob: bytes) -> ContextHead:
-    if blob[0] != FORMAT_VERSION:
-        raise unknown_format("A stored context", blob[0])
+    if blob[0] > CONTEXT_FORMAT:
+        raise unknown_format("A stored context", blob[0], CONTEXT_FORMAT)
     _, digest, share, actions = CONTEXT_HEAD.unpack_from(blob)
     return ContextHead(digest.hex(), share, actions)
 
@@ -66,19 +85,68 @@ def decode_context(blob: bytes) -> Context:
         return np.frombuffer(raw, dtype="<f8").copy()  # a copy is aligned, and frees the blob
 
     share = context_head(blob).share
-    arrays = _decode_arrays(memoryview(blob)[CONTEXT_HEAD.size :])
+    try:
+        arrays = _decode_arrays(memoryview(blob)[CONTEXT_HEAD.size :])
+    except msgspec.ValidationError:
+        raise unknown_field("A stored context") from None
     estimates = None if arrays.estimates is None else floats(arrays.estimates)
     scores = {name: floats(raw) for name, raw in arrays.scores.items()}
     return Context(arrays.actions, estimates, scores, share)
 
 
-# A decision is this head, which the scripts write, then the MessagePack array `Record`.
-# The head: format, time, closing time (both in µs on Redis's clock), whether rewarded, reward.
-DECISION_HEAD: Final = struct.Struct(">Bdd?d")
+# A decision starts with a stamp, which the write script adds: its format, its time and its closing
+# time, both in µs on Redis's clock. A reward cell says whether a reward came, and the reward.
+#   format 1: stamp, one cell, `Record`
+#   format 2: stamp, shape, a cell for each slot (one if it is no page), `Record`
+# The shape: whether it still waits for activation, and its number of slots (0 if it is no page).
+STAMP: Final = struct.Struct(">Bdd")
+SHAPE: Final = struct.Struct(">?B")
+CELL: Final = struct.Struct(">?d")
+
+# What follows the placements in each row of `Page.targets`.
+TARGET_NUMBERS: Final = ("exposure", "direct", "uncovered", "unplaced")
 
 
-class Record(msgspec.Struct, array_like=True, gc=False):
-    """What was decided. It names its own targets, so it can be read without any spec."""
+def pack(numbers: Floats) -> bytes:
+    """An array that is mostly zeros: a bit for each cell, then the cells that are not zero."""
+    filled = numbers != 0
+    return np.packbits(filled).tobytes() + numbers[filled].astype("<f8", copy=False).tobytes()
+
+
+def unpack(blobs: Sequence[bytes], shape: tuple[int, ...]) -> Floats:
+    """Packed arrays of one shape, as one array of shape (len(blobs), *shape)."""
+    cells = prod(shape)
+    size = (cells + 7) // 8
+    bits = np.frombuffer(b"".join(blob[:size] for blob in blobs), np.uint8)
+    filled = np.unpackbits(bits.reshape(len(blobs), size), axis=1, count=cells).view(bool)
+    numbers = np.zeros(filled.shape)
+    numbers[filled] = np.frombuffer(b"".join(blob[size:] for blob in blobs), "<f8")
+    return numbers.reshape(len(blobs), *shape)
+
+
+class Page(msgspec.Struct, array_like=True, gc=False, forbid_unknown_fields=True):
+    """The slots of a slate decision, in order. Slot i shows `actions[i]`."""
+
+    actions: Sequence[str]
+    position_weights: Sequence[float]
+    propensities: Sequence[float]
+    exposures: Sequence[float]
+    estimates: Sequence[float] | None
+    # Packed, slots × slots: row i is the logging probability of `actions[i]` at each position.
+    placements: bytes
+    target_names: Sequence[str]
+    # Packed, targets × slots × (slots + 4): row i is the target's probability of `actions[i]` at
+    # each position, its exposure of that action, then its direct, uncovered and unplaced numbers
+    # at position i. `direct` means nothing where `estimates` is None.
+    targets: bytes
+    page_weights: Sequence[float | None]  # for each target
+
+
+class Record(msgspec.Struct, array_like=True, gc=False, forbid_unknown_fields=True):
+    """What was decided. It names its own targets, so it can be read without any spec.
+
+    For a page, `action`, `propensity` and `estimate` are the first slot's, and `targets` is empty.
+    """
 
     context: str | None
     action: str
@@ -89,15 +157,46 @@ class Record(msgspec.Struct, array_like=True, gc=False):
     fallback: bool
     eligibility: str
     targets: Sequence[tuple[str, float, float | None, float]]  # name, target, direct, uncovered
+    # Format 1 ends here.
+    user: str | None = None
+    attributes: Mapping[str, str] | None = None
+    page: Page | None = None
 
 
-encode_record = _encode
+_FORMAT_1_FIELDS: Final = Record.__struct_fields__.index("user")
 _decode_record = msgspec.msgpack.Decoder(Record).decode
 
 
+def encode_decision(record: Record, default_reward: float, deferred: bool) -> tuple[int, bytes]:
+    """The format that the decision needs, and its bytes after the stamp."""
+    cell, page = CELL.pack(False, default_reward), record.page
+    if page is None and record.user is None and record.attributes is None and not deferred:
+        return 1, cell + _encode(astuple(record)[:_FORMAT_1_FIELDS])
+    slots = 0 if page is None else len(page.actions)
+    return 2, SHAPE.pack(deferred, slots) + cell * (slots or 1) + _encode(record)
+
+
 def decode_decision(value: bytes) -> tuple[int, float, Record]:
-    """A stored decision's time in µs, its reward so far and its record."""
-    if value[0] != FORMAT_VERSION:
-        raise unknown_format("A stored decision", value[0])
-    _, time_us, _, _, reward = DECISION_HEAD.unpack_from(value)
-    return int(time_us), reward, _decode_record(value[DECISION_HEAD.size :])
+    """A stored decision's time in µs, its reward so far (a page's first slot's) and its record."""
+    start, end = _cells(value)
+    try:
+        record = _decode_record(value[end:])
+    except msgspec.ValidationError:
+        raise unknown_field("A stored decision") from None
+    return int(STAMP.unpack_from(value)[1]), CELL.unpack_from(value, start)[1], record
+
+
+def slot_rewards(value: bytes) -> list[float]:
+    """The reward so far of each slot of a stored decision."""
+    start, end = _cells(value)
+    return [reward for _, reward in CELL.iter_unpack(value[start:end])]
+
+
+def _cells(value: bytes) -> tuple[int, int]:
+    """Where the reward cells start and end."""
+    if value[0] == 1:
+        return STAMP.size, STAMP.size + CELL.size
+    if value[0] > DECISION_FORMAT:
+        raise unknown_format("A stored decision", value[0], DECISION_FORMAT)
+    start = STAMP.size + SHAPE.size
+    return start, start + CELL.size * (SHAPE.unpack_from(value, STAMP.size)[1] or 1)

@@ -7,7 +7,7 @@ from itertools import islice
 from typing import Final
 
 from app.store import experiments
-from app.store.codec import CONTEXT_HEAD, FORMAT_VERSION, ContextHead, context_head, unknown_format
+from app.store.codec import CONTEXT_FORMAT, CONTEXT_HEAD, ContextHead, context_head, unknown_format
 from app.store.connection import Connection, Script, for_each
 from app.store.experiments import Identity
 from app.store.keys import Partition
@@ -18,9 +18,9 @@ UNCHANGED: Final = b""
 
 _READ = Script(
     """
-    local values = {}
+    local known_heads, values = ARGV, {}
     for i, key in ipairs(KEYS) do
-        local known = ARGV[i]
+        local known = known_heads[i]
         if known ~= '' and redis.call('GETRANGE', key, 0, #known - 1) == known then
             values[i] = ''
         else
@@ -91,16 +91,16 @@ async def heads(
 _CHANGE = f"""
     for i = 2, #KEYS do
         local format = string.byte(redis.call('GETRANGE', KEYS[i], 0, 0))
-        if format and format ~= {FORMAT_VERSION} then return {{0, format}} end
+        if format and format > {CONTEXT_FORMAT} then return {{0, format}} end
     end
-    local deleted = 0
+    local ids, deleted = KEYS[1], 0
     for i = 2, #KEYS do
         local id, blob = ARGV[2 * i - 3], ARGV[2 * i - 2]
         if blob == '' then
-            redis.call('ZREM', KEYS[1], id)
+            redis.call('ZREM', ids, id)
             deleted = deleted + redis.call('UNLINK', KEYS[i])
         else
-            redis.call('ZADD', KEYS[1], 0, id)
+            redis.call('ZADD', ids, 0, id)
             redis.call('SET', KEYS[i], blob)
         end
     end
@@ -167,7 +167,7 @@ async def _change(
     keys = [partition.context_ids, *map(partition.context, blobs)]
     deleted, *format_ = await redis.run(script, keys, *(x for pair in blobs.items() for x in pair))
     if format_:
-        raise unknown_format("A stored context", format_[0])
+        raise unknown_format("A stored context", format_[0], CONTEXT_FORMAT)
     return int(deleted)
 
 

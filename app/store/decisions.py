@@ -1,103 +1,74 @@
-"""Decisions in Redis, from their draw until they are archived.
-
-A partition has two keys. A hash maps each event id to its latest decision. A sorted set orders
-the decisions by a *ticket*, their closing time then their event id. When an id is used again
-after its window, the old decision moves to the field 0xFF + ticket until it is archived. No id
-starts with 0xFF, which UTF-8 never uses, so the hash's own notes start with it too.
-"""
+"""Decisions in Redis, from their draw until they are archived."""
 
 import struct
+from collections import Counter
 from collections.abc import AsyncGenerator, Sequence
-from enum import IntEnum
+from datetime import date, timedelta
 from math import ceil
 from typing import Final, NamedTuple
 
-from app.store.codec import FORMAT_VERSION, Record, decode_decision, encode_record
-from app.store.connection import Connection, Script, for_each
+from app.store.codec import Record, decode_decision, encode_decision
+from app.store.connection import Connection, for_each
 from app.store.experiments import Identity
 from app.store.keys import Partition
-from propensity.model.errors import Unavailable
+from app.store.partitions import PAGE, TIME_BYTES, fenced, script
 from propensity.model.spec import RewardRule
 
-# A script runs alone, and Lua's `unpack` takes 8,000 values at most.
-MAX_PER_CALL: Final = 1000
 # Longer than any worker can act on a deleted experiment, and short enough to heal a broken delete.
 FENCE_MS: Final = 10_000
+DAY_US: Final = 86_400_000_000
 
-_PRELUDE = r"""
-    local hash, closing = KEYS[1], KEYS[2]
-    local SEALED, FENCED, LATE = '\255sealed', '\255fenced', '\255late'
-    local notes = redis.call('HMGET', hash, SEALED, FENCED)
-    local fenced = notes[2]
-    -- Time never runs back past what the archiver has taken as closed, even if the clock does.
-    local clock = redis.call('TIME')
-    local sealed = notes[1] and struct.unpack('>d', notes[1]) or 0
-    local now = math.max(clock[1] * 1000000 + clock[2], sealed)
-    local function closes(decision) return (struct.unpack('>d', decision, 10)) end
-    local function ticket_of(decision, id) return string.sub(decision, 10, 17) .. id end
-    -- Positive doubles sort as their bytes do, so this ends the range of closed tickets.
-    local function closed_by(time) return '(' .. struct.pack('>d', time + 1) end
-    local function find(ticket)
-        local id = string.sub(ticket, 9)
-        local decision = redis.call('HGET', hash, id)
-        if decision and ticket_of(decision, id) == ticket then return id, decision end
-        return '\255' .. ticket, redis.call('HGET', hash, '\255' .. ticket)
-    end
-"""
+# A draft is this head, the event id, then the decision without its stamp.
+# The head: the decision's format, its window in µs, and the sizes of the other two parts.
+_DRAFT_HEAD: Final = struct.Struct(">BdII")
 
-
-class Fenced(Unavailable):
-    """The experiment is being deleted, or has been."""
-
-
-def _fenced() -> Fenced:
-    return Fenced("experiment_closing", "The experiment is being deleted. Try again in a moment.")
-
-
-_WRITE = Script(
-    _PRELUDE
-    + rf"""
+_WRITE = script("""
     if fenced then return false end
-    local drafts, at, ids, rows = ARGV[1], 1, {{}}, {{}}
+    local drafts, at, ids, rows, newest_format = ARGV[1], 1, {}, {}, 1
     while at <= #drafts do
-        local window, reward, id_size, size, start = struct.unpack('>dc8I4I4', drafts, at)
+        local format, window, id_size, size, start = struct.unpack('>BdI4I4', drafts, at)
         at = start + id_size + size
         ids[#ids + 1] = string.sub(drafts, start, start + id_size - 1)
-        rows[#ids] = size > 0 and struct.pack('>BddB', {FORMAT_VERSION}, now, now + window, 0)
-            .. reward .. string.sub(drafts, start + id_size, at - 1)
+        rows[#ids] = size > 0 and struct.pack('>Bdd', format, now, now + window)
+            .. string.sub(drafts, start + id_size, at - 1)
+        if format > newest_format then newest_format = format end
     end
     local stored = redis.call('HMGET', hash, unpack(ids))
-    local written, fields, tickets, repeats = {{}}, {{}}, {{}}, {{}}
+    local written, fields, tickets, repeats = {}, {}, {}, {}
     for i, id in ipairs(ids) do
-        local old = written[id] or stored[i]
+        local old, row = written[id] or stored[i], rows[i]
         if old and now < closes(old) then
-            repeats[#repeats + 1] = {{i - 1, old}}
-        elseif rows[i] then
-            if old then redis.call('HSET', hash, '\255' .. ticket_of(old, id), old) end
-            written[id] = rows[i]
-            local n = #fields
-            fields[n + 1], fields[n + 2] = id, rows[i]
-            tickets[n + 1], tickets[n + 2] = '0', ticket_of(rows[i], id)
+            repeats[#repeats + 1] = {i - 1, old}
+        elseif row then
+            if old then redis.call('HSET', hash, MOVED .. ticket_of(old, id), old) end
+            written[id] = row
+            local n, ticket = #fields, ticket_of(row, id)
+            if newest_format > 1 and is_waiting(row) then ticket = WAITING .. ticket end
+            fields[n + 1], fields[n + 2] = id, row
+            tickets[n + 1], tickets[n + 2] = '0', ticket
         end
     end
     if #fields > 0 then
+        if newest_format > 1 and not notes[2] then
+            redis.call('HSET', hash, FENCED, HOLDS_FORMAT_2)
+        end
         redis.call('HSET', hash, unpack(fields))
         redis.call('ZADD', closing, unpack(tickets))
     end
     return repeats
-    """
-)
-_pack_draft = struct.Struct(">ddII").pack
+""")
 
 
-def draft(event_id: bytes, rule: RewardRule, record: Record) -> bytes:
-    body, window_us = encode_record(record), ceil(rule.window_seconds * 1e6)
-    return _pack_draft(window_us, rule.default, len(event_id), len(body)) + event_id + body
+def draft(event_id: bytes, rule: RewardRule, record: Record, deferred: bool = False) -> bytes:
+    """What `write` takes. Its first byte is the format that the experiment must have by then."""
+    format_, body = encode_decision(record, rule.default, deferred)
+    window_us = ceil(rule.window_seconds * 1e6)
+    return _DRAFT_HEAD.pack(format_, window_us, len(event_id), len(body)) + event_id + body
 
 
 def probe(event_id: bytes) -> bytes:
     """A draft that only asks for the event's open decision, and writes nothing."""
-    return _pack_draft(0, 0, len(event_id), 0) + event_id
+    return _DRAFT_HEAD.pack(0, 0, len(event_id), 0) + event_id
 
 
 async def write(
@@ -106,72 +77,49 @@ async def write(
     """Store each draft, unless its event has an open decision: then give that one instead."""
     repeats = await redis.run(_WRITE, partition.decisions, b"".join(drafts))
     if repeats is None:
-        raise _fenced()
+        raise fenced()
     earlier: list[Record | None] = [None] * len(drafts)
     for index, value in repeats:
         earlier[index] = decode_decision(value)[2]
     return earlier
 
 
-class Outcome(IntEnum):
-    RECORDED = 0
-    DUPLICATE = 1
-    CONFLICT = 2
-    CLOSED = 3
-    UNKNOWN = 4
-
-
-_REWARD = Script(
-    _PRELUDE
-    + rf"""
-    if fenced then return false end
-    local outcomes, late = {{}}, 0
-    for i, request in ipairs(ARGV) do
-        local reward, id = string.sub(request, 1, 8), string.sub(request, 9)
-        local decision, outcome = redis.call('HGET', hash, id)
-        if not decision or now >= closes(decision) then
-            outcome, late = decision and {Outcome.CLOSED} or {Outcome.UNKNOWN}, late + 1
-        elseif string.byte(decision, 18) == 0 then
-            outcome = {Outcome.RECORDED}
-            redis.call('HSET', hash, id,
-                       string.sub(decision, 1, 17) .. '\1' .. reward .. string.sub(decision, 27))
-        else
-            local first = string.sub(decision, 19, 26)
-            outcome, reward = first == reward and {Outcome.DUPLICATE} or {Outcome.CONFLICT}, first
-        end
-        outcomes[i] = string.char(outcome) .. reward
-    end
-    if late > 0 then redis.call('HINCRBY', hash, LATE, late) end
-    return table.concat(outcomes)
-    """
-)
-
-
-async def reward(
-    redis: Connection, partition: Partition, rewards: Sequence[tuple[bytes, float]]
-) -> list[tuple[Outcome, float]]:
-    """For each (event id, reward): what became of it, and the reward that counts."""
-    requests = (struct.pack(">d", value + 0.0) + id_ for id_, value in rewards)  # -0.0 is 0.0
-    outcomes = await redis.run(_REWARD, partition.decisions, *requests)
-    if outcomes is None:
-        raise _fenced()
-    return [(Outcome(code), value) for code, value in struct.iter_unpack(">Bd", outcomes)]
-
-
 class Counts(NamedTuple):
     open: int
     closed: int  # and not yet archived
     late_rewards: int
+    deferred: int  # those of the open that wait for activation
+    unactivated: int  # closed without activation, ever
+    rewards_before_activation: int
+    outcomes: int  # not yet archived
+    expired: int  # those of the unactivated that are still in Redis
+    unlisted: int  # in the hash, but evicted from the sorted set
     oldest_closed_seconds: float
+    oldest_outcome_seconds: float
 
 
-_COUNT = Script(
-    _PRELUDE
-    + """
-    local closed = redis.call('ZLEXCOUNT', closing, '-', closed_by(now))
-    local oldest = closed > 0 and struct.unpack('>d', redis.call('ZRANGE', closing, 0, 0)[1]) or now
-    local late = tonumber(redis.call('HGET', hash, LATE) or 0)
-    return {redis.call('ZCARD', closing) - closed, closed, late, now - oldest}
+_COUNT = script(
+    """
+    local function count(first, last) return redis.call('ZLEXCOUNT', closing, first, last) end
+    local function age(first, last, time_at)
+        local oldest = redis.call('ZRANGEBYLEX', closing, first, last, 'LIMIT', 0, 1)[1]
+        return oldest and math.max(now - struct.unpack('>d', oldest, time_at), 0) or 0
+    end
+    local listed = redis.call('ZCARD', closing)
+    local closed = count('-', closed_by(now))
+    local outcomes = count('[' .. OUTCOME, '(' .. WAITING)
+    local expired = count('[' .. WAITING, closed_by(now, WAITING))
+    local deferred = count('[' .. WAITING, '+') - expired
+    local stored = redis.call('HLEN', hash)
+    local all = redis.call('HMGET', hash, LATE, UNACTIVATED, EARLY, LAST_OUTCOME, SEALED, FENCED)
+    for _, note in ipairs(all) do stored = stored - (note and 1 or 0) end
+    local late, unactivated, early = unpack(all)
+    return {
+        listed - closed - outcomes - expired, closed, tonumber(late or 0), deferred,
+        (unactivated or 0) + expired, tonumber(early or 0), outcomes, expired,
+        math.max(stored - listed, 0),
+        age('-', closed_by(now), 1), age('[' .. OUTCOME, '(' .. WAITING, #OUTCOME + 1),
+    }
     """,
     flags="no-writes",
 )
@@ -179,32 +127,52 @@ _COUNT = Script(
 
 async def count_each(redis: Connection, experiment: Identity) -> list[Counts]:
     parts = await for_each(lambda p: redis.run(_COUNT, p.decisions), experiment.partitions)
-    return [Counts(open_, closed, late, age_us / 1e6) for open_, closed, late, age_us in parts]
+    return [
+        Counts._make([*numbers, closed_us / 1e6, outcome_us / 1e6])
+        for *numbers, closed_us, outcome_us in parts
+    ]
 
 
 async def count(redis: Connection, experiment: Identity) -> Counts:
-    open_, closed, late, ages = zip(*await count_each(redis, experiment), strict=True)
-    return Counts(sum(open_), sum(closed), sum(late), max(ages))
+    *numbers, closed_ages, outcome_ages = zip(*await count_each(redis, experiment), strict=True)
+    return Counts._make([*map(sum, numbers), max(closed_ages), max(outcome_ages)])
 
 
-_NOW = Script(_PRELUDE + "return closed_by(now)", flags="no-writes")
-_SEAL = Script(
-    _PRELUDE
-    + """
+_NOW = script("return now", flags="no-writes")
+_SEAL = script(
+    """
     if not fenced then redis.call('HSET', hash, SEALED, struct.pack('>d', now)) end
-    return closed_by(now)
+    return now
     """,
     flags="allow-oom",  # archiving is what frees a full Redis
 )
-_READ = Script(
-    _PRELUDE
-    + """
-    local tickets = redis.call('ZRANGEBYLEX', closing, ARGV[1], ARGV[2], 'LIMIT', 0, ARGV[3])
+
+
+async def now_us(redis: Connection, experiment: Identity) -> int:
+    """A time by which every partition's clock has passed: a window that ends by then has closed."""
+    return int(min(await for_each(lambda p: redis.run(_NOW, p.decisions), experiment.partitions)))
+
+
+_READ = script(
+    """
+    local after, time, limit = unpack(ARGV)
+    local tickets = redis.call('ZRANGEBYLEX', closing, after, closed_by(time), 'LIMIT', 0, limit)
     local decisions = {}
     for i, ticket in ipairs(tickets) do decisions[i] = select(2, find(ticket)) end
     return {tickets, decisions}
     """,
     flags="no-writes",
+)
+_WRITE_OFF = script(
+    f"""
+    local lost = KEYS[3]
+    for _, ticket in ipairs(ARGV) do
+        if not select(2, find(ticket)) and redis.call('ZREM', closing, ticket) == 1 then
+            redis.call('HINCRBY', lost, math.floor(struct.unpack('>d', ticket) / {DAY_US}), 1)
+        end
+    end
+    """,
+    flags="allow-oom",
 )
 
 
@@ -213,56 +181,70 @@ async def read_closed(
 ) -> AsyncGenerator[tuple[list[bytes], list[bytes]]]:
     """Pages of the tickets and values of the decisions that are closed now, oldest first.
 
-    With `seal`, none of them can reopen, whatever the clock does.
+    With `seal`, none of them can reopen, whatever the clock does. Decisions that Redis has evicted
+    are left out, and counted: see `lost`.
     """
-    end = await redis.run(_SEAL if seal else _NOW, partition.decisions)
-    start = b"-"
+    time = await redis.run(_SEAL if seal else _NOW, partition.decisions)
+    after = b"-"
     while True:
-        tickets, values = await redis.run(_READ, partition.decisions, start, end, MAX_PER_CALL // 2)
+        tickets, values = await redis.run(_READ, partition.decisions, after, time, PAGE)
         if not tickets:
             return
-        yield tickets, values
-        start = b"(" + tickets[-1]
+        after = b"(" + tickets[-1]
+        if None in values:
+            await redis.run(_WRITE_OFF, [*partition.decisions, partition.lost], *tickets)
+            tickets = [ticket for ticket, value in zip(tickets, values, strict=True) if value]
+            values = list(filter(None, values))
+        if tickets:
+            yield tickets, values
+
+
+async def lost(redis: Connection, experiment: Identity) -> dict[date, int]:
+    """How many evicted decisions `read_closed` has met, by the UTC day on which they closed."""
+    found: Counter[date] = Counter()
+    for pairs in await for_each(lambda p: redis.call("HGETALL", p.lost), experiment.partitions):
+        for day, number in pairs.items():
+            found[date(1970, 1, 1) + timedelta(int(day))] += int(number)
+    return dict(found)
 
 
 def event_id_of(ticket: bytes) -> str:
-    return ticket[8:].decode()
+    return ticket[TIME_BYTES:].decode()
 
 
-_REMOVE = Script(
-    _PRELUDE
-    + """
-    local fields = {}
-    for i, ticket in ipairs(ARGV) do fields[i] = find(ticket) end
+_REMOVE = script(
+    """
+    local tickets, fields = ARGV, {}
+    for i, ticket in ipairs(tickets) do fields[i] = find(ticket) end
     redis.call('HDEL', hash, unpack(fields))
-    redis.call('ZREM', closing, unpack(ARGV))
+    redis.call('ZREM', closing, unpack(tickets))
     """,
     flags="allow-oom",
 )
 
 
 async def remove(redis: Connection, partition: Partition, tickets: Sequence[bytes]) -> None:
-    step = MAX_PER_CALL // 2
-    for start in range(0, len(tickets), step):
-        await redis.run(_REMOVE, partition.decisions, *tickets[start : start + step])
+    for start in range(0, len(tickets), PAGE):
+        await redis.run(_REMOVE, partition.decisions, *tickets[start : start + PAGE])
 
 
-_FENCE = Script(
-    _PRELUDE
-    + f"""
-    if ARGV[1] == 'wipe' then
+_FENCE = script(
+    f"""
+    local mode = ARGV[1]
+    if mode == 'wipe' then
         redis.call('UNLINK', hash, closing)
     elseif redis.call('EXISTS', closing) == 1 then
         return 0
     end
-    redis.call('HSET', hash, FENCED, 1)
+    redis.call('HSET', hash, FENCED, DELETED)
     redis.call('PEXPIRE', hash, {FENCE_MS})
     return 1
     """,
     flags="allow-oom",
 )
-_UNFENCE = Script(
-    _PRELUDE + "redis.call('HDEL', hash, FENCED) redis.call('PERSIST', hash)", flags="allow-oom"
+_UNFENCE = script(
+    "if fenced then redis.call('HDEL', hash, FENCED) redis.call('PERSIST', hash) end",
+    flags="allow-oom",
 )
 
 
@@ -271,9 +253,14 @@ async def fence(redis: Connection, experiment: Identity, *, wipe: bool) -> bool:
 
     Without `wipe` only empty partitions are fenced, and the answer is whether all were empty.
     """
-    mode = "wipe" if wipe else "keep"
-    fenced = await for_each(lambda p: redis.run(_FENCE, p.decisions, mode), experiment.partitions)
-    return all(fenced)
+
+    async def fence_one(partition: Partition) -> bool:
+        done = await redis.run(_FENCE, partition.decisions, "wipe" if wipe else "keep")
+        if wipe:
+            await redis.call("UNLINK", partition.lost, partition.sample)
+        return bool(done)
+
+    return all(await for_each(fence_one, experiment.partitions))
 
 
 async def unfence(redis: Connection, experiment: Identity) -> None:

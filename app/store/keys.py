@@ -12,11 +12,20 @@ FORMAT = "propensity:format"
 ARCHIVE_ID = "propensity:archive-id"
 ARCHIVER_TURN = "propensity:archiver-turn"
 EXPERIMENT_NAMES = "propensity:{registry}:names"
-TRASH = "propensity:{registry}:trash"
+HEARTBEAT = "propensity:{registry}:heartbeat"
+# 0.1.0 takes the first turn and empties the first trash, so what it cannot handle has its own.
+FORMAT_2_ARCHIVER_TURN = "propensity:archiver-turn-2"
+OLD_TRASH = "propensity:{registry}:trash"
+TRASH = "propensity:{registry}:trash-2"
 
 
 def experiment(name: str) -> str:
     return f"propensity:{{registry}}:experiment:{name}"
+
+
+def outages(name: str | None) -> str:
+    """The outages of one experiment, or those of all."""
+    return "propensity:{registry}:outages" + ("" if name is None else f":{name}")
 
 
 def partition_of(id_: bytes, count: int) -> int:
@@ -32,6 +41,16 @@ class Partition(NamedTuple):
     def decisions(self) -> tuple[str, str]:
         """A hash of decisions by event id, and a sorted set of them by closing time."""
         return self._key("decisions"), self._key("closing")
+
+    @property
+    def lost(self) -> str:
+        """A hash of the number of decisions that Redis evicted, by day."""
+        return self._key("lost")
+
+    @property
+    def sample(self) -> str:
+        """A list of recent inline requests. Only an experiment's first partition has one."""
+        return self._key("sample")
 
     @property
     def context_ids(self) -> str:

@@ -5,12 +5,12 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from app.settings import Settings
-from app.store import contexts, experiments
+from app.store import contexts, experiments, sample
 from app.store.codec import context_head, decode_context
 from app.store.experiments import Experiment
 from app.store.store import Store
 from propensity.model.spec import Spec
-from propensity.model.stored import StoredContext
+from propensity.model.stored import SampledRequest, StoredContext
 
 # Nobody's page waits on a job, so it can sit out a slow moment of Redis.
 JOB_TIMEOUT_SECONDS = 15
@@ -65,6 +65,9 @@ class ExperimentReader:
             return found
 
         return dict(sorted(self._store.run(read()).items()))
+
+    def recent_requests(self) -> list[SampledRequest]:
+        return self._store.run(sample.read(self._store.redis, self._experiment))
 
     def _groups(self, ids: Sequence[str]) -> Iterator[list[str]]:
         """Stored ids, in groups small enough that reading one never holds Redis up."""

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple, Protocol
 
-from propensity.model.context import Context
+from propensity.model.context import Context, Indices
 from propensity.model.spec import Spec
 
 
@@ -11,6 +11,12 @@ class StoredContext(NamedTuple):
     id: str
     digest: str  # the part of a decision's `version` after the hyphen
     context: Context
+
+
+class SampledRequest(NamedTuple):
+    context: Context
+    eligible: Indices | None
+    size: int | None
 
 
 class StoredExperiment(Protocol):
@@ -28,3 +34,6 @@ class StoredExperiment(Protocol):
 
     def shares(self) -> dict[str, tuple[float, int]]:
         """Each stored context's share and number of actions, without loading its arrays."""
+
+    def recent_requests(self) -> list[SampledRequest]:
+        """A sample of up to 256 recent inline requests, newest first."""

@@ -10,6 +10,7 @@ from app.settings import Settings
 from app.store import contexts, decisions, experiments, keys
 from app.store.codec import decode_context, encode_context
 from app.store.connection import Connection, Refused
+from app.store.partitions import Fenced
 from app.store.store import Store
 from propensity.model.context import Context
 from propensity.model.errors import Conflict, InvalidInput, NotFound, Unavailable
@@ -39,11 +40,11 @@ async def test_an_experiment_of_an_unknown_format_is_refused_and_holds_up_no_oth
 ):
     await make_experiment(store, "later")
     await make_experiment(store, "ours")
-    redis_server.client.hset(keys.experiment("later"), "format", 2)
+    redis_server.client.hset(keys.experiment("later"), "format", 3)
     before = contents(redis_server)
-    with pytest.raises(Refused, match="'later' has storage format 2"):
+    with pytest.raises(Refused, match="'later' has storage format 3"):
         await experiments.get(store.redis, "later")
-    with pytest.raises(Refused, match="'later' has storage format 2"):
+    with pytest.raises(Refused, match="'later' has storage format 3"):
         await experiments.put(store.redis, "later", Spec(design={"kind": "uniform"}), 1)
     assert contents(redis_server) == before
     assert [each.name for each in await experiments.get_all(store.redis)] == ["ours"]
@@ -100,11 +101,11 @@ async def test_a_worker_that_still_knows_a_deleted_experiment_cannot_write(store
         await store.delete(experiment, force=False)
     await decide(store, experiment, range(10))  # the refusal has left no fence
     await store.delete(experiment, force=True)
-    with pytest.raises(decisions.Fenced):
+    with pytest.raises(Fenced):
         await decide(store, experiment, ["late"])
     with pytest.raises(NotFound):
         await contexts.put(store.redis, experiment, {"late": BLOB})
-    assert all(redis_server.client.ttl(key) > 0 for key in redis_server.client.keys("*{*"))
+    assert all(redis_server.client.ttl(key) > 0 for key in redis_server.client.keys("*{*-*}*"))
 
 
 async def test_a_delete_that_crashed_is_finished_by_the_sweep(store, redis_server, monkeypatch):
@@ -116,7 +117,7 @@ async def test_a_delete_that_crashed_is_finished_by_the_sweep(store, redis_serve
     async with Service(store.settings).running(), asyncio.timeout(60):
         while await experiments.trash(store.redis):
             await asyncio.sleep(0.1)
-    assert all(redis_server.client.ttl(key) > 0 for key in redis_server.client.keys("*{*"))
+    assert all(redis_server.client.ttl(key) > 0 for key in redis_server.client.keys("*{*-*}*"))
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,88 @@
+"""Erasing a user or a context from Redis. Every step is safe to repeat."""
+
+from collections.abc import Collection
+from contextlib import suppress
+from typing import NamedTuple
+
+from app.store import contexts, mending, outcomes, sample
+from app.store.codec import STAMP, decode_decision
+from app.store.connection import Connection
+from app.store.experiments import Experiment, Identity
+from app.store.keys import Partition
+from app.store.partitions import PAGE, TIME_BYTES, script
+from propensity.model.context import FALLBACK_CONTEXT
+from propensity.model.errors import NotFound
+
+
+class Found(NamedTuple):
+    event_id: str
+    time_us: int
+    ticket: bytes
+
+
+async def find(
+    redis: Connection, experiment: Identity, *, user: str | None = None, context: str | None = None
+) -> list[Found]:
+    """The decisions of that user or context: open, closed and deferred. It reads all of them."""
+    wanted = [id_.encode() for id_ in (user, context) if id_ is not None]
+    found: set[Found] = set()
+    for partition in experiment.partitions:
+        async for page in mending.scan(redis, partition):
+            for field, value in page.items():
+                if _is_decision(field, value) and any(id_ in value for id_ in wanted):
+                    time_us, _, record = decode_decision(value)
+                    if (user is not None and record.user == user) or (
+                        context is not None and record.context == context
+                    ):
+                        id_ = field[1 + TIME_BYTES :] if field[0] == 0xFF else field
+                        closes = value[STAMP.size - TIME_BYTES : STAMP.size]
+                        found.add(Found(id_.decode(), time_us, closes + id_))
+    return sorted(found)
+
+
+def _is_decision(field: bytes, value: bytes) -> bool:
+    """Notes and outcomes are shorter than any decision."""
+    return field[0] != 0xFE and len(value) > STAMP.size
+
+
+_ERASE = script(
+    """
+    for _, ticket in ipairs(ARGV) do
+        redis.call('HDEL', hash, (find(ticket)))
+        redis.call('ZREM', closing, ticket, WAITING .. ticket)
+    end
+    """,
+    flags="allow-oom",
+)
+
+
+async def erase_decisions(redis: Connection, experiment: Identity, found: list[Found]) -> None:
+    tickets: dict[Partition, list[bytes]] = {}
+    for each in found:
+        tickets.setdefault(experiment.partition(each.event_id.encode()), []).append(each.ticket)
+    for partition, group in tickets.items():
+        for start in range(0, len(group), PAGE):
+            await redis.run(_ERASE, partition.decisions, *group[start : start + PAGE])
+
+
+async def erase_outcomes(
+    redis: Connection, experiment: Identity, event_ids: Collection[str]
+) -> None:
+    for partition in {experiment.partition(id_.encode()) for id_ in event_ids}:
+        async for tickets, page in outcomes.read(redis, partition):
+            theirs = [t for t, it in zip(tickets, page, strict=True) if it.event_id in event_ids]
+            await outcomes.remove(redis, partition, theirs)
+
+
+async def erase_rest(
+    redis: Connection,
+    experiment: Experiment,
+    *,
+    user: str | None = None,
+    context: str | None = None,
+) -> None:
+    """All that is not in the log: sampled requests, and the stored context unless it is `*`."""
+    await sample.erase(redis, experiment, user, context)
+    if context not in (None, FALLBACK_CONTEXT):
+        with suppress(NotFound):
+            await contexts.delete(redis, experiment, str(context))

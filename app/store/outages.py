@@ -1,0 +1,114 @@
+"""Stretches of time in which rewards may have been turned away.
+
+A decision that was open during one may be logged with the default although it earned a reward.
+There are two witnesses. A worker reports the rewards and activations that it had to refuse, once
+Redis answers again. And all workers keep one heartbeat, whose gaps show when none was serving.
+"""
+
+import struct
+from collections.abc import Sequence
+from datetime import UTC, datetime, timedelta
+from typing import Final, NamedTuple
+
+from app.store import keys
+from app.store.connection import Connection, Script
+from app.store.experiments import Identity
+
+# Stretches closer than this become one. Past the limit the two oldest do, so none is forgotten.
+JOIN_SECONDS: Final = 2
+MAX_STRETCHES: Final = 10_000
+_EPOCH: Final = datetime(1970, 1, 1, tzinfo=UTC)
+_STRETCH: Final = struct.Struct(">ddd")
+
+
+class Stretch(NamedTuple):
+    """A decision is affected if it was made by `end_us`, and its window ended after `start_us`."""
+
+    start_us: int
+    end_us: int
+    refused: int  # the rewards and activations that got a 503; 0 if no worker was there to count
+
+
+_PRELUDE = f"""
+    local stretches = KEYS[1]
+    local clock = redis.call('TIME')
+    local now = clock[1] * 1000000 + clock[2]
+    local function joined(one, other)
+        local start, finish, refused = struct.unpack('>ddd', one)
+        local start2, finish2, refused2 = struct.unpack('>ddd', other)
+        return struct.pack(
+            '>ddd', math.min(start, start2), math.max(finish, finish2), refused + refused2)
+    end
+    local function add(start, finish, refused)
+        local new = struct.pack('>ddd', start, finish, refused)
+        local last = redis.call('LINDEX', stretches, -1)
+        if last and start <= select(2, struct.unpack('>dd', last)) + {JOIN_SECONDS * 10**6} then
+            redis.call('LSET', stretches, -1, joined(last, new))
+        elseif redis.call('RPUSH', stretches, new) > {MAX_STRETCHES} then
+            local oldest = redis.call('LPOP', stretches)
+            redis.call('LSET', stretches, 0, joined(oldest, redis.call('LINDEX', stretches, 0)))
+        end
+    end
+"""
+_BEAT = Script(
+    _PRELUDE
+    + """
+    local heartbeat, longest_gap = KEYS[2], tonumber(ARGV[1])
+    local last = tonumber(redis.call('GET', heartbeat) or now)
+    if now - last > longest_gap then add(last, now, 0) end
+    redis.call('SET', heartbeat, string.format('%d', now))
+    """,
+    flags="allow-oom",
+)
+_REPORT = Script(
+    _PRELUDE
+    + """
+    local experiment, first_age, last_age, refused = KEYS[2], unpack(ARGV)
+    if not experiment or redis.call('EXISTS', experiment) == 1 then
+        add(now - first_age, now - last_age, tonumber(refused))
+    end
+    """,
+    flags="allow-oom",
+)
+
+
+async def beat(redis: Connection, longest_gap_seconds: float) -> None:
+    """Say that a worker is serving. A longer silence before it is recorded as a stretch."""
+    await redis.run(_BEAT, [keys.outages(None), keys.HEARTBEAT], longest_gap_seconds * 1e6)
+
+
+async def report(
+    redis: Connection, name: str | None, first_age: float, last_age: float, refused: int
+) -> None:
+    """Record refusals for an experiment, or for all. Times are given as seconds ago, since the
+    worker's clock need not agree with Redis's."""
+    where = [keys.outages(name)] + ([] if name is None else [keys.experiment(name)])
+    await redis.run(_REPORT, where, first_age * 1e6, last_age * 1e6, refused)
+
+
+async def stretches(redis: Connection, experiment: Identity) -> list[Stretch]:
+    """All that bear on the experiment, oldest first. They do not overlap."""
+    found = [
+        Stretch(*map(int, _STRETCH.unpack(packed)))
+        for name in (None, experiment.name)
+        for packed in await redis.call("LRANGE", keys.outages(name), 0, -1)
+    ]
+    merged: list[Stretch] = []
+    for stretch in sorted(found):
+        if merged and stretch.start_us <= (last := merged[-1]).end_us:
+            end_us = max(last.end_us, stretch.end_us)
+            merged[-1] = Stretch(last.start_us, end_us, last.refused + stretch.refused)
+        else:
+            merged.append(stretch)
+    return merged
+
+
+def affected(found: Sequence[Stretch], window_seconds: float) -> list[tuple[datetime, datetime]]:
+    """The periods [start, end) in which decisions with this window were open during a stretch."""
+    periods: list[tuple[datetime, datetime]] = []
+    for stretch in found:
+        start = _EPOCH + timedelta(seconds=-window_seconds, microseconds=stretch.start_us)
+        if periods and start <= periods[-1][1]:
+            start = periods.pop()[0]
+        periods.append((start, _EPOCH + timedelta(microseconds=stretch.end_us + 1)))
+    return periods
