@@ -1,61 +1,49 @@
 """The log as a file, written as it is read so that memory does not grow with it."""
 
-from collections.abc import Iterator, Sequence
-from pathlib import Path
+from collections.abc import Sequence
 from typing import BinaryIO
 
 import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from propensity.tables.log_format import ARCHIVE_SCHEMA, escape_formulas, target_names, widen
+from propensity.tables.formats.archive import NO_LIMITS, read_log
+from propensity.tables.log_format import SCHEMA, Layout, escape_formulas, joined_metric
+from propensity.tables.source import Source
+from propensity.tables.table import FILE, LINE
 
-ROWS_PER_WRITE = 100_000
-FILES_PER_SCAN = 500
 TIME_FORMAT = "%Y-%m-%dT%H:%M:%S%.6fZ"
-ID_COLUMNS = ("event_id", "context", "action")
+_USERS_TEXT = ("event_id", "context", "action", "user", "attribute_")
 
 
-def logged_targets(files: Sequence[Path]) -> list[str]:
-    names: set[str] = set()
-    for start in range(0, len(files), FILES_PER_SCAN):
-        group = list(files[start : start + FILES_PER_SCAN])
-        names.update(target_names(pl.scan_parquet(group, glob=False, hive_partitioning=False)))
-    return sorted(names)
-
-
-def write_log(files: Sequence[Path], targets: Sequence[str], format_: str, out: BinaryIO) -> None:
-    """`files` have the archive's schema. `out` need not be seekable."""
-    empty = widen(pl.DataFrame(schema=ARCHIVE_SCHEMA), targets)
-    chunks = (widen(chunk, targets) for chunk in _chunks(files))
+def write_log(sources: Sequence[Source], layout: Layout, format_: str, out: BinaryIO) -> None:
+    """`sources` are archive files. `out` need not be seekable."""
+    columns = layout.columns()
+    metrics = dict.fromkeys(map(joined_metric, layout.metrics), pl.Float64())
+    empty = pl.DataFrame(schema={**SCHEMA, **metrics}).select(**columns)
+    chunks = (chunk.drop(LINE, FILE) for chunk in read_log(sources, columns, NO_LIMITS))
     if format_ == "parquet":
         sink = pa.PythonFile(_Counting(out), mode="w")
         with pq.ParquetWriter(sink, empty.to_arrow().schema, compression="zstd") as writer:
             for chunk in chunks:
                 writer.write_table(chunk.to_arrow())
     elif format_ == "csv":
-        out.write(empty.write_csv().encode())
+        cells = [_csv_cell(name, kind) for name, kind in empty.schema.items()]
+        out.write(empty.select(cells).write_csv().encode())
         for chunk in chunks:
-            safe = chunk.with_columns(escape_formulas(pl.col(ID_COLUMNS)))
-            out.write(safe.write_csv(include_header=False, datetime_format=TIME_FORMAT).encode())
+            text = chunk.select(cells).write_csv(include_header=False, datetime_format=TIME_FORMAT)
+            out.write(text.encode())
     else:
         for chunk in chunks:
             timed = chunk.with_columns(pl.col("time").dt.to_string(TIME_FORMAT))
             out.write(timed.write_ndjson().encode())
 
 
-def _chunks(files: Sequence[Path]) -> Iterator[pl.DataFrame]:
-    """Small files are joined and large ones cut, so that a Parquet export has sound row groups."""
-    held: list[pl.DataFrame] = []
-    rows = 0
-    for path in files:
-        held.append(pl.read_parquet(path, glob=False, hive_partitioning=False))
-        rows += held[-1].height
-        if rows >= ROWS_PER_WRITE:
-            yield from pl.concat(held).iter_slices(ROWS_PER_WRITE)
-            held, rows = [], 0
-    if rows:
-        yield pl.concat(held)
+def _csv_cell(name: str, kind: pl.DataType) -> pl.Expr:
+    if isinstance(kind, pl.List):
+        numbers = pl.col(name).cast(pl.List(pl.String)).list.join(",")
+        return ("[" + numbers + "]").alias(name)
+    return escape_formulas(pl.col(name)) if name.startswith(_USERS_TEXT) else pl.col(name)
 
 
 class _Counting:
