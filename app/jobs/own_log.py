@@ -47,7 +47,9 @@ def archive_batch(settings: Settings, experiment: Identity) -> int:
         return db.run(archive_closed(db.store, experiment))
 
 
-def prepare_export(settings: Settings, log: OwnLog, scratch: Path) -> tuple[list[Source], list[str]]:
+def prepare_export(
+    settings: Settings, log: OwnLog, scratch: Path
+) -> tuple[list[Source], list[str]]:
     """The files and the target names. All that can be refused happens here, before any output."""
     from propensity.tables.formats.archive import NO_LIMITS, layout_of_all
 

@@ -176,7 +176,10 @@ def _chunks(
                 chunk = chunk.filter(time_us.is_between(*part.period_us, closed="left"))
             if metrics:
                 chunk = chunk.with_columns(_metric(n, values, part.as_of_us) for n in metrics)
-            yield chunk.select(LINE, FILE, *sorted(needed)), done / max(file.metadata.num_rows, done)
+            yield (
+                chunk.select(LINE, FILE, *sorted(needed)),
+                done / max(file.metadata.num_rows, done),
+            )
 
 
 def _values(part: LogPart, limits: Limits) -> pl.DataFrame | None:
@@ -194,7 +197,9 @@ def _metric(name: str, values: pl.DataFrame | None, as_of_us: int | None) -> pl.
     return pl.when(has_closed).then(value).alias(log_format.joined_metric(name))
 
 
-def _selected(name: str, chunks: list[pl.DataFrame], columns: Mapping[str, pl.Expr]) -> pl.DataFrame:
+def _selected(
+    name: str, chunks: list[pl.DataFrame], columns: Mapping[str, pl.Expr]
+) -> pl.DataFrame:
     with damage_reported(name):
         return pl.concat(chunks, how="vertical_relaxed", rechunk=True).select(LINE, FILE, **columns)
 
