@@ -4,7 +4,6 @@ import logging
 from collections.abc import Awaitable, Callable, Mapping
 from time import perf_counter
 
-from starlette.routing import get_route_path  # type: ignore[attr-defined]
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from app.api import problems
@@ -38,7 +37,7 @@ class Gate:
         if scope["type"] != "http":
             return await self._app(scope, receive, send)
         started = perf_counter()
-        method, path, headers = scope["method"], get_route_path(scope), dict(scope["headers"])
+        method, path, headers = scope["method"], _route_path(scope), dict(scope["headers"])
         shortcut = self._shortcuts.get(path) if method == "POST" else None
         status = 0
 
@@ -65,7 +64,7 @@ class Gate:
                 await send({"type": "http.response.body", "body": answer})
         except Exception as error:
             if status:
-                raise  # part of an answer is out: only a broken connection can tell the client
+                raise  # the answer has begun, so all that is left is to break the connection
             await problems.response(_as_problem(error))(scope, receive, watched_send)
         finally:
             route = path if shortcut else getattr(scope.get("route"), "path_format", "other")
@@ -76,6 +75,13 @@ class Gate:
             if shortcut is None:
                 _log(method, path, status, seconds)
         return None
+
+
+def _route_path(scope: Scope) -> str:
+    """The path as the router reads it: without the prefix under which a proxy serves the app."""
+    path: str = scope["path"]
+    root = scope.get("root_path")
+    return path.removeprefix(root) if root and f"{path}/".startswith(f"{root}/") else path
 
 
 def _as_problem(error: Exception) -> Problem:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from app.runtime import telemetry
 from app.serving.cache import LeasedCache
 from app.serving.grouping import Grouper
-from app.serving.sampler import Sampler
+from app.serving.sampler import ARRAY_BYTES, Sampler
 from app.store import contexts, experiments
 from app.store.codec import CONTEXT_HEAD, context_head, decode_context
 from app.store.experiments import Experiment
@@ -16,10 +16,10 @@ from propensity.model.context import FALLBACK_CONTEXT, Context
 from propensity.model.limits import MIB
 
 # Above this, a distribution takes long enough to be worked out beside the event loop.
-THREAD_ACTIONS = 20_000
+THREAD_ACTIONS, THREAD_ACTIONS_FOR_PAGES = 20_000, 2_000
 CONTEXTS_PER_READ = 64
-# What Python's objects add to the arrays, per cached context, per array and per action id.
-_ENTRY_BYTES, _ARRAY_BYTES, _ID_BYTES = 1200, 250, 64
+# What Python's objects add to the arrays, per cached context and per action id.
+_ENTRY_BYTES, _ID_BYTES = 1200, 64
 
 
 class Prepared(NamedTuple):
@@ -95,15 +95,18 @@ class Catalog:
         telemetry.cache_misses.inc()
         if blob is None:
             return _Read(None, b"", _ENTRY_BYTES + 4 * len(id_))
-        if context_head(blob).actions > THREAD_ACTIONS:
+        if is_slow(experiment, context_head(blob).actions):
             return await asyncio.to_thread(_prepare, experiment, id_, blob)
         return _prepare(experiment, id_, blob)
+
+
+def is_slow(experiment: Experiment, actions: int) -> bool:
+    return actions > (THREAD_ACTIONS if experiment.spec.slate is None else THREAD_ACTIONS_FOR_PAGES)
 
 
 def _prepare(experiment: Experiment, id_: str, blob: bytes) -> _Read:
     context, digest = decode_context(blob), context_head(blob).digest
     sampler = Sampler(experiment, id_, context, digest)
-    actions, computed = len(context.actions), 3 + len(experiment.spec.targets)
-    size_bytes = _ENTRY_BYTES + 4 * len(id_) + len(blob) + actions * (_ID_BYTES + 8 * computed)
-    size_bytes += _ARRAY_BYTES * (computed + len(context.scores))
+    size_bytes = _ENTRY_BYTES + 4 * len(id_) + len(blob) + len(context.actions) * _ID_BYTES
+    size_bytes += ARRAY_BYTES * len(context.scores) + sampler.size_bytes()
     return _Read(Prepared(context, digest, sampler, False), blob[: CONTEXT_HEAD.size], size_bytes)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import msgspec
 
 from app.runtime import telemetry
-from app.serving.catalog import THREAD_ACTIONS, Catalog, Prepared
+from app.serving.catalog import Catalog, Prepared, is_slow
 from app.serving.messages import ActRequest
 from app.serving.sampler import Sampler, unit_draw
 from app.store import decisions
@@ -15,9 +15,10 @@ from app.store.codec import Record, context_head, encode_context
 from app.store.experiments import Experiment
 from app.store.keys import Partition
 from propensity.model.context_body import check_action_count, check_id_length
-from propensity.model.eligibility import INLINE, UNRECORDED, Eligibility
+from propensity.model.eligibility import ALL, INLINE, UNRECORDED, Eligibility
 from propensity.model.errors import InvalidInput, Problem, Unavailable
 from propensity.model.limits import Limits
+from propensity.model.spec import Spec
 
 # Longer candidate and exclusion lists are applied, but not kept with the decision.
 MAX_LOGGED_ELIGIBILITY = 16_384
@@ -27,15 +28,16 @@ EVENT_ID_DIGITS = 32
 
 # An experiment's name, and a stored context's id or None for inline actions.
 _Address = tuple[str, str | None]
-# What an address leads to. A missing context is no reason to stop: see `Draft.outcome`.
+# The experiment, with its stored context, the error of reading that, or None for inline actions.
 _Source = tuple[Experiment, Prepared | Problem | None]
 
 
 class Draft(msgspec.Struct):
     event_id: str
-    # A retry must get its first answer even if nothing could be drawn now, so a problem is a draft.
+    # Even if the draw failed we still ask Redis, since a retry may have an earlier decision.
     outcome: Record | Problem
     write: tuple[Partition, bytes]
+    experiment: Experiment
 
 
 class Drafter:
@@ -58,10 +60,12 @@ class Drafter:
             sampler: Sampler | Problem
             if isinstance(stored, Problem):
                 sampler = stored
-            elif stored is not None and not request.is_restricted:
+            elif (
+                stored is not None and not request.is_restricted and _is_whole(request, experiment)
+            ):
                 sampler = stored.sampler
             else:
-                if _is_slow(request, stored):
+                if is_slow(experiment, _most_actions(request, stored)):
                     sampler = await asyncio.to_thread(self._sampler, request, experiment, stored)
                 else:
                     sampler = self._sampler(request, experiment, stored)
@@ -70,7 +74,7 @@ class Drafter:
             start = at * EVENT_ID_DIGITS
             event_id = request.event_id or random_digits[start : start + EVENT_ID_DIGITS]
             fallback = isinstance(stored, Prepared) and stored.fallback
-            drafts.append(_draft(experiment, sampler, event_id, request.context, fallback))
+            drafts.append(_draft(experiment, sampler, event_id, request, fallback))
             if (at + 1) % DRAWS_PER_TURN == 0:
                 await asyncio.sleep(0)
         return drafts
@@ -85,7 +89,7 @@ class Drafter:
     async def _look_up(
         self, addresses: Sequence[_Address | Problem]
     ) -> dict[_Address | Problem, _Source | Problem]:
-        """Each address once, however many requests share it. A problem stands for itself."""
+        """Read each address once. A request that failed validation maps to its own error."""
         sources: dict[_Address | Problem, _Source | Problem] = {}
         missing: list[_Address] = []
         hits = 0
@@ -131,21 +135,26 @@ class Drafter:
     def _sampler(
         self, request: ActRequest, experiment: Experiment, stored: Prepared | None
     ) -> Sampler | Problem:
-        """A distribution for this request alone: its actions are inline, or restricted."""
+        """For this request alone: its actions are inline or restricted, or its page is short."""
+        spec = experiment.spec
         try:
+            _check_size(request.size, spec)
             if stored is None:
-                context = request.to_context(experiment.spec.reward.max, self._limits)
+                distinct = spec.slate is not None
+                context = request.to_context(spec.reward.max, self._limits, distinct=distinct)
                 digest = context_head(encode_context(context)).digest
             else:
                 context, digest = stored.context, stored.digest
-            eligible, logged = None, INLINE
+            eligible, logged = None, INLINE if stored is None else ALL
             if request.is_restricted:
                 eligibility = Eligibility(request.candidates, request.exclude or ())
                 eligible = eligibility.indices(context.actions)
                 if stored is not None:
                     logged = eligibility.to_text()
                     logged = logged if len(logged) <= MAX_LOGGED_ELIGIBILITY else UNRECORDED
-            return Sampler(experiment, request.context, context, digest, eligible, logged)
+            return Sampler(
+                experiment, request.context, context, digest, eligible, logged, request.size
+            )
         except Problem as problem:
             return problem
 
@@ -159,6 +168,8 @@ class Drafter:
             )
         if request.event_id is not None:
             check_id_length("event_id", request.event_id, self._limits)
+        if request.user is not None:
+            check_id_length("user", request.user, self._limits)
         if request.candidates:
             self._check_ids("candidates", request.candidates)
         if request.exclude:
@@ -169,24 +180,40 @@ class Drafter:
         check_id_length(f"id in `{field}`", max(ids, key=len), self._limits)
 
 
-def _is_slow(request: ActRequest, stored: Prepared | None) -> bool:
+def _is_whole(request: ActRequest, experiment: Experiment) -> bool:
+    slate = experiment.spec.slate
+    return request.size is None or (slate is not None and request.size == slate.size)
+
+
+def _check_size(size: int | None, spec: Spec) -> None:
+    if size is not None and size > (1 if spec.slate is None else spec.slate.size):
+        has = "no `slate`" if spec.slate is None else f"a slate of size {spec.slate.size}"
+        raise InvalidInput(
+            "size_too_large",
+            f"`size` is {size}, and the experiment has {has}. Ask for fewer slots, or set a "
+            "larger slate.size in its spec.",
+        )
+
+
+def _most_actions(request: ActRequest, stored: Prepared | None) -> int:
     if stored is not None:
-        return len(stored.context.actions) > THREAD_ACTIONS
+        return len(stored.context.actions)
     named = [request.estimates or (), request.actions or (), *(request.scores or {}).values()]
-    return max(map(len, named)) > THREAD_ACTIONS
+    return max(map(len, named))
 
 
 def _draft(
     experiment: Experiment,
     sampler: Sampler | Problem,
     event_id: str,
-    context: str | None,
+    request: ActRequest,
     fallback: bool,
 ) -> Draft:
     raw_id = event_id.encode()
     partition = experiment.partition(raw_id)
     if isinstance(sampler, Problem):
-        return Draft(event_id, sampler, (partition, decisions.probe(raw_id)))
-    record = sampler.draw(unit_draw(experiment.hash_key, raw_id), context, fallback)
-    write = decisions.draft(raw_id, experiment.spec.reward, record)
-    return Draft(event_id, record, (partition, write))
+        return Draft(event_id, sampler, (partition, decisions.probe(raw_id)), experiment)
+    record = sampler.draw(unit_draw(experiment.hash_key, raw_id), request.context, fallback)
+    record.user, record.attributes = request.user, request.attributes or None
+    write = decisions.draft(raw_id, experiment.spec.reward, record, request.deferred)
+    return Draft(event_id, record, (partition, write), experiment)

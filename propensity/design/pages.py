@@ -11,6 +11,7 @@ from math import exp, inf, log, perm
 
 import numpy as np
 
+from propensity.design.allocation import SMALLEST_DRAWABLE
 from propensity.model.context import Floats
 
 # An action's probability at each position where it has any, in order of position.
@@ -18,7 +19,7 @@ Row = dict[int, float]
 # Actions that all have the same row.
 Group = tuple[Sequence[int], Row]
 
-_LARGEST_UNIT = 1 - 2.0**-53
+_LARGEST_UNIT = 1 - SMALLEST_DRAWABLE
 
 
 class Pages(ABC):
@@ -155,7 +156,7 @@ class Mixture(Pages):
             (share * inner, part)
             for share, pages in parts
             for inner, part in pages.parts()
-            if share * inner > 0
+            if share * inner >= SMALLEST_DRAWABLE
         ]
         groups: list[Group] = [
             (actions, {position: share * p for position, p in row.items()})

@@ -31,6 +31,29 @@ class PageAllocation:
         """The action in each slot, for a uniform number in [0, 1)."""
         return self.logging.draw(unit)
 
+    def by_position(self, name: str) -> tuple[list[float], list[float], list[float]]:
+        """Three numbers of a target at each position: Σ P × estimate, its mass on actions that
+        logging never shows, and its mass on actions that logging never puts there."""
+        size, logged, estimates = len(self.position_weights), self.logging.rows, self.estimates
+        direct, uncovered, unplaced = [0.0] * size, [0.0] * size, [0.0] * size
+        for actions, row in self.targets[name].groups:
+            earned = 0.0
+            for action in actions:
+                if estimates is not None:
+                    earned += estimates.item(action)
+                places = logged.get(action, ())
+                if len(places) < size:
+                    for position, probability in row.items():
+                        if position not in places:
+                            unplaced[position] += probability
+                            if not places:
+                                uncovered[position] += probability
+            for position, probability in row.items():
+                direct[position] += probability * earned
+        if max(unplaced) > 1:  # by rounding
+            uncovered, unplaced = ([min(p, 1.0) for p in mass] for mass in (uncovered, unplaced))
+        return direct, uncovered, unplaced
+
     def has_page_weights(self, name: str) -> bool:
         """Whether whole pages can be weighted: logging shows every page that the target does."""
         logging = self.logging

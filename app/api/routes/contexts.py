@@ -12,9 +12,10 @@ from app.api.openapi import errors, file_body, json_body
 from app.api.uploads import at_most_one, missing_file, receive_files
 from app.jobs import distributions
 from app.jobs.contexts import Loaded, context_json, encode_checked, load_table
-from app.jobs.distributions import DesignRequest, Distribution, StoredDistribution
+from app.jobs.distributions import StoredDistribution
 from app.store import contexts
 from app.store.codec import context_head
+from propensity.design.describe import DesignRequest, Distribution
 from propensity.model.context import FALLBACK_CONTEXT
 from propensity.model.context_body import ContextBody, check_id_length
 from propensity.tables.source import FileOptions
