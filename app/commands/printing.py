@@ -1,14 +1,20 @@
 """An evaluation as text for a terminal."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING
 
-from propensity.evaluation.models import Estimate, Evaluation, EvaluationOptions
+from propensity.evaluation.answers import Evaluation, Part
+from propensity.evaluation.options import EvaluationOptions
+from propensity.report.comparisons import Estimator, Findings
+from propensity.report.differences import interval_name
+from propensity.report.headline import basis, headline, points
+from propensity.report.parts import verdict_word
 
 if TYPE_CHECKING:
     from rich.console import Console
 
+Rows = Iterator[tuple[str, ...]]
 
 _REMEDY = re.compile(rf"\b(set|or) ({'|'.join(EvaluationOptions.model_fields)})=(\w*)")
 
@@ -18,53 +24,106 @@ def with_flags(message: str) -> str:
     return _REMEDY.sub(lambda m: f"{m[1]} --{m[2].replace('_', '-')} {m[3]}".rstrip(), message)
 
 
-def print_table(evaluation: Evaluation, console: "Console") -> None:
-    from rich.table import Table
+class Terminal:
+    def __init__(self, console: "Console") -> None:
+        self._console = console
 
-    def say(text: str, style: str = "") -> None:
-        # Control characters in a user's ids or names must not reach the terminal.
+    def say(self, text: str, style: str = "") -> None:
+        self._console.print(self._safe(text), style=style, soft_wrap=True)
+
+    def table(self, headers: Sequence[str], rows: Iterable[Sequence[str]], words: int) -> None:
+        """The first `words` columns are set left. A table with no rows is left out."""
+        from rich.table import Table
+
+        table = Table(box=None, pad_edge=False)
+        for at, header in enumerate(map(self._safe, headers)):
+            table.add_column(header, overflow="fold", justify="left" if at < words else "right")
+        for row in rows:
+            table.add_row(*map(self._safe, row))
+        if table.row_count:
+            self._console.line()
+            self._console.print(table)
+
+    def _safe(self, text: str) -> str:
+        """Control characters in a user's ids or names must not reach the terminal."""
+        encoding = self._console.encoding
+        if not encoding.startswith("utf"):
+            text = text.replace("−", "-").replace("·", "|")
         printable = "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
-        console.print(
-            printable.encode(console.encoding, "replace").decode(console.encoding), style=style
-        )
+        return printable.encode(encoding, "replace").decode(encoding)
 
-    skipped = f", {evaluation.skipped:,} skipped" if evaluation.skipped else ""
-    say(f"Rows: {evaluation.rows:,}{skipped}. Mean reward: {_number(evaluation.logging_value)}")
-    used = (r if r == name else f"{r} = {name}" for r, name in evaluation.columns.items())
-    say(f"Columns: {', '.join(used)}", "dim")
+
+def print_table(evaluation: Evaluation, console: "Console", estimator: Estimator = "ipw") -> None:
+    terminal, found = Terminal(console), Findings(evaluation, estimator)
+    terminal.say(headline(evaluation, estimator), "bold")
+    if evaluation.rows:
+        terminal.say(" · ".join(basis(found)), "dim")
+    for point in points(found):
+        question = point.question if point.question.endswith("?") else f"{point.question}:"
+        terminal.say(f"{question} {point.answer}. {point.reason}", "yellow" * point.is_caution)
+
+    change = ("Target", "Verdict", "Lift", interval_name(found))
+    terminal.table(("Metric", *change), _lifts(found, found.outcomes), 3)
+    terminal.table((evaluation.by or "", *change), _lifts(found, evaluation.segments.items()), 3)
     interval = f"{100 * evaluation.level:g}% interval"
-    values = Table("Target", "Estimator", "Estimate", "Std. error", interval, box=None)
-    weights = Table("Target", "Rows", "ESS", "Mean weight", "Max weight", "Uncovered", box=None)
+    terminal.table(("Target", "Estimator", "Estimate", "Std. error", interval), _values(found), 2)
+    if found.leader is None:  # with nothing to compare, the parts have only values to show
+        value = ("Target", "Estimate", interval)
+        terminal.table(("Metric", *value), _part_values(found, evaluation.metrics), 2)
+        terminal.table((evaluation.by or "", *value), _part_values(found, evaluation.segments), 2)
+    headers = ("Target", "Rows", "ESS", "Mean weight", "Max weight", "Uncovered")
+    terminal.table(headers, _weights(evaluation), 1)
+
+    console.line()
+    skipped = f", {evaluation.skipped:,} skipped" if evaluation.skipped else ""
+    mean = _number(evaluation.logging_value)
+    terminal.say(f"Rows: {evaluation.rows:,}{skipped}. Mean reward: {mean}")
+    used = (r if r == name else f"{r} = {name}" for r, name in evaluation.columns.items())
+    terminal.say(f"Columns: {', '.join(used)}", "dim")
+    warnings = [("the log", notice) for notice in evaluation.warnings]
+    warnings += [(n, notice) for n, each in evaluation.targets.items() for notice in each.warnings]
+    for subject, notice in warnings:
+        console.line()
+        terminal.say(f"Warning for {subject}: {notice.message}", "yellow")
+
+
+def _lifts(found: Findings, parts: Iterable[tuple[str, Evaluation | Part]]) -> Rows:
+    """Where there is no lift, the difference stands in, and has no per cent sign."""
+    for key, part in parts:
+        comparisons = (found.comparison(each.name, part) for each in found.ranked)
+        for at, each in enumerate(filter(None, comparisons)):
+            verdict = verdict_word(each.standing)
+            yield "" if at else key, each.name, verdict, *each.change.texts(signed=True)
+
+
+def _values(found: Findings) -> Rows:
+    for name, target in found.evaluation.targets.items():
+        estimates = {"IPW": target.ipw, "SNIPW": target.snipw, "DR": target.dr}
+        if comparison := found.comparison(name, found.evaluation):
+            estimates[f"{found.estimator.upper()} - {found.baseline}"] = comparison.difference
+        known = ((label, each) for label, each in estimates.items() if each)
+        for at, (label, each) in enumerate(known):
+            numbers = _number(each.estimate), _number(each.stderr), _interval(each.interval)
+            yield "" if at else name, label, *numbers
+
+
+def _part_values(found: Findings, parts: Mapping[str, Part]) -> Rows:
+    for key, part in parts.items():
+        for name, target in part.targets.items():
+            if value := found.value(target):
+                yield key, name, _number(value.estimate), _interval(value.interval)
+
+
+def _weights(evaluation: Evaluation) -> Rows:
     for name, target in evaluation.targets.items():
-        versus = f"IPW - {evaluation.baseline}"
-        found = {"IPW": target.ipw, "SNIPW": target.snipw, "DR": target.dr}
-        for at, row in enumerate(_estimate_rows({**found, versus: target.versus_baseline})):
-            values.add_row("" if at else name, *row)
         about = target.diagnostics
         ess = "-" if about.ess is None else f"{about.ess:,.1f}"
         numbers = map(_number, (about.mean_weight, about.max_weight, about.uncovered_mass))
-        weights.add_row(name, f"{target.rows:,}", ess, *numbers)
-    for table, text_columns in ((values, 2), (weights, 1)):
-        for at, column in enumerate(table.columns):
-            column.overflow = "fold"
-            column.justify = "left" if at < text_columns else "right"
-        if table.row_count:
-            console.line()
-            console.print(table)
-    warnings = [("the log", notice) for notice in evaluation.warnings]
-    warnings += [
-        (n, notice) for n, target in evaluation.targets.items() for notice in target.warnings
-    ]
-    for subject, notice in warnings:
-        console.line()
-        say(f"Warning for {subject}: {with_flags(notice.message)}", "yellow")
+        yield name, f"{target.rows:,}", ess, *numbers
 
 
-def _estimate_rows(estimates: dict[str, Estimate | None]) -> Iterator[tuple[str, ...]]:
-    for label, found in estimates.items():
-        if found is not None:
-            interval = " to ".join(map(_number, found.interval))
-            yield label, _number(found.estimate), _number(found.stderr), interval
+def _interval(ends: tuple[float, float]) -> str:
+    return " to ".join(map(_number, ends))
 
 
 def _number(value: float | None) -> str:

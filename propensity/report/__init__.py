@@ -1,1 +1,1 @@
-"""An evaluation as one self-contained HTML file, with inline SVG and no script."""
+"""The one rendering of a result: for the console, an HTML file and a notebook."""

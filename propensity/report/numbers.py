@@ -1,11 +1,36 @@
-"""Numbers as people read them. The console's format.js writes them in the same way."""
+"""Numbers as people read them."""
 
 import re
 from decimal import ROUND_HALF_UP, Decimal, localcontext
-
-from propensity.evaluation.models import Estimate
+from typing import NamedTuple
 
 UNKNOWN = "–"
+
+
+class Reading(NamedTuple):
+    """An estimate with an interval."""
+
+    estimate: float
+    interval: tuple[float, float]
+    unit: str = ""
+
+    def texts(self, *, signed: bool = False) -> tuple[str, str]:
+        """Both, rounded at the second digit of the distance to the interval's nearer end."""
+        estimate, (low, high) = self.estimate, self.interval
+        size, width = max(abs(estimate), abs(low), abs(high)), high - low
+        nearer = min(abs(estimate - low), abs(high - estimate), width)
+        last = _exponent(max(nearer, width / 100, size / 1e9) if width > 0 else size / 10) - 1
+        if self.unit == "%":  # a second decimal is noise, unless the whole lift lies there
+            last = max(last, min(-1, _exponent(size) - 1))
+
+        def write(value: float) -> str:
+            sign, digits = "+" * (signed and value > 0), _exponent(value) - last + 1
+            # A value too small for those decimals still shows, since it may decide a verdict.
+            if value == 0 or digits < 1 or _needs_exponent(_exponent(size)):
+                return sign + number(value, max(1, digits)) + self.unit
+            return sign + _fixed(value, max(0, -last)) + self.unit
+
+        return write(estimate), f"{write(low)} to {write(high)}"
 
 
 def count(value: float | None) -> str:
@@ -40,25 +65,13 @@ def percent(share: float, digits: int = 3) -> str:
     return f"{brief(100 * share, digits)}%"
 
 
-def reading(found: Estimate, *, signed: bool = False) -> tuple[str, str]:
-    """The estimate and its interval, rounded at the second digit of the nearer end's distance."""
-    estimate, (low, high) = found.estimate, found.interval
-    size, width = max(abs(estimate), abs(low), abs(high)), high - low
-    nearer = min(abs(estimate - low), abs(high - estimate), width)
-    last = _exponent(max(nearer, width / 100, size / 1e9) if width > 0 else size / 10) - 1
-
-    def write(value: float) -> str:
-        sign, digits = "+" * (signed and value > 0), _exponent(value) - last + 1
-        # A value too small for those decimals still shows, since it may decide a verdict.
-        if value == 0 or digits < 1 or _needs_exponent(_exponent(size)):
-            return sign + number(value, max(1, digits))
-        return sign + _fixed(value, max(0, -last))
-
-    return write(estimate), f"{write(low)} to {write(high)}"
+def roughly(amount: float) -> str:
+    """A forecast count, to two digits."""
+    return count(float(f"{amount:.2g}"))
 
 
 def _fixed(value: float, places: int) -> str:
-    with localcontext(rounding=ROUND_HALF_UP):  # as a browser rounds
+    with localcontext(rounding=ROUND_HALF_UP):
         return f"{Decimal(repr(value)):,.{places}f}".replace("-", "−")
 
 

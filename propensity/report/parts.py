@@ -1,47 +1,52 @@
-"""The pieces that the report's sections are made of. They match the console's."""
+"""The pieces that a result is made of."""
 
 import re
 from collections.abc import Iterable, Sequence
 
-from propensity.report.markup import Content, Markup, element
+from propensity.report.comparisons import Standing
+from propensity.report.markup import Content, Element, element
 from propensity.tables.source import Notice
 
 
-def heading(level: str, title: str, lead: str) -> Markup:
+def heading(level: str, title: str, lead: str) -> Element:
     return element("div.heading", element("div", element(level, title), element("p", lead)))
 
 
-def card(title: str, lead: str, *content: Content) -> Markup:
+def card(title: str, lead: str, *content: Content) -> Element:
     return element("section.card", heading("h2", title, lead), content, aria_label=title)
 
 
-def tag(text: str, tone: str = "") -> Markup:
+def tag(text: str, tone: str = "") -> Element:
     return element(f"span.tag.{tone}", text)
 
 
-def named(name: str, *tags: Content) -> Markup:
-    return element("div.named", element("span", name), tags)
+def verdict_word(standing: Standing) -> str:
+    return "no verdict" if standing == "void" else standing
 
 
-def folded(summary: str, content: Markup) -> Markup:
+def named(name: Content, *tags: Content, note: str | None = None) -> Element:
+    return element("div.named", element("span", name), tags, note and element("small", note))
+
+
+def folded(summary: str, content: Element) -> Element:
     return element("details", element("summary", summary), content)
 
 
-def notices(title: str, warnings: Sequence[Notice]) -> Markup | None:
+def notices(title: str, warnings: Sequence[Notice]) -> Element | None:
     items = [element("li", _with_code(warning.message)) for warning in warnings]
     return element("div.notice", element("h3", title), element("ul", items)) if items else None
 
 
 def table(
-    label: str, headers: Sequence[str], rows: Iterable[Sequence[str]], numbers_from: int = 1
-) -> Markup:
+    label: str, headers: Sequence[str], rows: Iterable[Sequence[Content]], numbers_from: int = 1
+) -> Element:
     """The first cell of a row is its header. The columns from `numbers_from` on are set right."""
 
-    def cell(kind: str, at: int, text: str, scope: str | None = None) -> Markup:
-        return element(f"{kind}.number" if at >= numbers_from else kind, text, scope=scope)
+    def cell(kind: str, at: int, content: Content, scope: str | None = None) -> Element:
+        return element(f"{kind}.number" if at >= numbers_from else kind, content, scope=scope)
 
-    def row(cells: Sequence[str]) -> Markup:
-        rest = (cell("td", at, text) for at, text in enumerate(cells) if at)
+    def row(cells: Sequence[Content]) -> Element:
+        rest = (cell("td", at, content) for at, content in enumerate(cells) if at)
         return element("tr", cell("th", 0, cells[0], "row"), rest)
 
     head = element("tr", (cell("th", at, text, "col") for at, text in enumerate(headers)))

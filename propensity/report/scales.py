@@ -23,7 +23,7 @@ class Scale:
         return 100 * ((value - low) / (high - low))
 
 
-def linear(least: float, most: float) -> Scale:
+def linear(least: float, most: float, suffix: str = "") -> Scale:
     """From a little under `least` to a little over `most`, with round ticks."""
     is_point = most - least <= max(1e-9 * abs(most), 1e-300)
     margin = (abs(most) / 2 if abs(most) > 1e-300 else 1) if is_point else 0.04 * (most - least)
@@ -32,7 +32,7 @@ def linear(least: float, most: float) -> Scale:
     steps = (size * unit for size in (1, 2, 5))
     step = next((size for size in steps if (high - low) / size < MOST_TICKS), 10 * unit)
     ticks = [at * step for at in range(ceil(low / step), floor(high / step) + 1)]
-    return Scale(low, high, _labelled(ticks, step))
+    return Scale(low, high, _labelled(ticks, step, suffix))
 
 
 def logarithmic(low: float, high: float) -> Scale:
@@ -54,11 +54,11 @@ def ceiling(value: float) -> float:
     return next(top for top in tops if top >= value * (1 - 1e-9))
 
 
-def _labelled(ticks: list[float], step: float) -> dict[float, str]:
+def _labelled(ticks: list[float], step: float, unit: str) -> dict[float, str]:
     """All in one notation, and with as many decimals as the step has."""
     exponent = _exponent(max(map(abs, ticks)) or step)
     shift = exponent if exponent < -3 or exponent > 5 else 0
-    places, suffix = max(0, shift - _exponent(step)), f"e{shift}" if shift else ""
+    places, suffix = max(0, shift - _exponent(step)), f"e{shift}{unit}" if shift else unit
     return {
         tick: f"{tick / 10.0**shift:,.{places}f}{suffix}".replace("-", "−") if tick else "0"
         for tick in ticks

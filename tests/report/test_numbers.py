@@ -1,7 +1,6 @@
 import pytest
 
-from propensity.evaluation.models import Estimate
-from propensity.report.numbers import brief, count, number, reading
+from propensity.report.numbers import Reading, brief, count, number
 
 
 @pytest.mark.parametrize(
@@ -38,5 +37,17 @@ def test_settings_and_counts_have_no_needless_digits():
     ],
 )
 def test_an_estimate_is_as_exact_as_its_interval(estimate, interval, texts):
-    found = Estimate(estimate=estimate, stderr=None, interval=interval)
-    assert reading(found, signed=True) == texts
+    assert Reading(estimate, interval).texts(signed=True) == texts
+
+
+@pytest.mark.parametrize(
+    ("estimate", "interval", "texts"),
+    [
+        (6.31, (1.94, 10.79), ("+6.3%", "+1.9% to +10.8%")),
+        (6.31, (6.02, 6.58), ("+6.3%", "+6.0% to +6.6%")),
+        (0.312, (0.101, 0.523), ("+0.31%", "+0.10% to +0.52%")),
+        (33.2, (0.004, 71.9), ("+33%", "+0.004% to +72%")),
+    ],
+)
+def test_a_lift_has_one_decimal_unless_more_or_fewer_are_called_for(estimate, interval, texts):
+    assert Reading(estimate, interval, "%").texts(signed=True) == texts

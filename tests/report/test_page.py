@@ -7,8 +7,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from propensity.evaluation.models import Estimate, Evaluation
-from propensity.report.markup import Markup
+from propensity.evaluation.answers import Evaluation
+from propensity.report.markup import element
+from propensity.report.numbers import Reading
 from propensity.report.page import render
 from propensity.report.plots import Row, forest
 from propensity.tables.source import Notice
@@ -62,7 +63,7 @@ def test_a_report_names_what_it_was_made_from(client, slot):
     assert f"Evaluation of the log of {slot.name} from 2020-05-01" in html
 
 
-@pytest.mark.parametrize("path", ["/", "/docs", "/static/icon.svg", "report"])
+@pytest.mark.parametrize("path", ["/", "/docs", "/static/icon.svg", "/static/report.css", "report"])
 def test_pages_come_with_a_policy_that_names_no_other_host(client, slot, path):
     response = client.get(f"{slot.put().path}/evaluation?format=html" if path == "report" else path)
     assert response.headers["x-content-type-options"] == "nosniff"
@@ -123,8 +124,8 @@ def test_a_poor_log_still_gets_a_report_with_all_its_warnings(client, rows):
 def test_an_interval_that_dwarfs_the_others_is_cut_and_says_so():
     def plot(high):
         intervals = [(0.09, 0.11), (0.08, 0.12), (0.05, high)]
-        found = [Estimate(estimate=0.1, stderr=None, interval=each) for each in intervals]
-        return forest([Row(Markup(""), each, "") for each in found], 0.1, "")
+        found = [Reading(0.1, each) for each in intervals]
+        return forest([Row(element("span"), each, "") for each in found], 0.1, "").html()
 
     assert "runs off the axis" not in plot(0.15)
     assert "runs off the axis" in plot(50.0)
@@ -137,8 +138,8 @@ NUMBERS = st.floats(-1e300, 1e300)
 @settings(derandomize=True, deadline=None, max_examples=300)
 @given(st.lists(st.tuples(NUMBERS, NUMBERS, NUMBERS), min_size=1, max_size=3), NUMBERS)
 def test_any_numbers_stay_inside_the_plot(triples, reference):
-    found = [Estimate(estimate=e, stderr=None, interval=sorted(ends)) for e, *ends in triples]
-    page = Parsed(forest([Row(Markup(""), each, "") for each in found], reference, ""))
+    found = [Reading(e, tuple(sorted(ends))) for e, *ends in triples]
+    page = Parsed(forest([Row(element("span"), each, "") for each in found], reference, "").html())
     places = [value for _, a in page.elements for value in a.values() if value.endswith("%")]
     assert places
     assert all(0 <= float(place[:-1]) <= 100 for place in places)

@@ -9,6 +9,7 @@ from starlette.datastructures import MutableHeaders
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from propensity.report.style import POLICY as REPORT_POLICY
+from propensity.report.style import SHEET
 
 FOLDER = Path(__file__).parents[2] / "console"
 
@@ -24,14 +25,15 @@ DOCS_POLICY = f"{_OWN_FILES_ONLY}; style-src 'self'; img-src 'self' data:"
 
 
 def add_console(app: FastAPI) -> None:
-    def add_page(path: str, filename: str, policy: str) -> None:
-        async def page(_: Request) -> FileResponse:
-            return FileResponse(FOLDER / filename, headers={"Content-Security-Policy": policy})
+    def add_file(path: str, file: Path, policy: str) -> None:
+        async def send(_: Request) -> FileResponse:
+            return FileResponse(file, headers={"Content-Security-Policy": policy})
 
-        app.add_route(path, page, name=filename, include_in_schema=False)
+        app.add_route(path, send, name=file.name, include_in_schema=False)
 
-    add_page("/", "index.html", CONSOLE_POLICY)
-    add_page("/docs", "docs.html", DOCS_POLICY)
+    add_file("/", FOLDER / "index.html", CONSOLE_POLICY)
+    add_file("/docs", FOLDER / "docs.html", DOCS_POLICY)
+    add_file("/static/report.css", SHEET, CONSOLE_POLICY)
     app.mount("/static/swagger", StaticFiles(packages=[("fastapi_swagger", "resources")]))
     app.mount("/static", StaticFiles(directory=FOLDER / "static"))
     app.add_middleware(BrowserHeaders)

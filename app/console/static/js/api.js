@@ -4,9 +4,9 @@ import { html } from "./dom.js";
 import { askForKey, currentKey } from "./key.js";
 
 const KEY_REASONS = new Map([
-  ["missing_key", "This service is locked. Enter an analyst key or an admin key."],
-  ["unknown_key", "The service does not know that key. Check it, and enter it again."],
-  ["wrong_role", "That key may not do this. Enter an analyst key or an admin key."],
+  ["missing_key", "This service is locked."],
+  ["unknown_key", "The service does not know that key."],
+  ["wrong_role", "That key may not do this."],
 ]);
 
 /** An error with the members of the service's problem document. */
@@ -19,14 +19,29 @@ export class Problem extends Error {
 
 export const experimentPath = (name) => `experiments/${encodeURIComponent(name)}`;
 
-/** Options: `query`, `json` or `form` (either makes it a POST), `signal`, `onUpload`, `onDownload`. */
+/** Empty values are left out. */
+export function withQuery(path, query) {
+  const search = new URLSearchParams(Object.entries(query).filter(([, value]) => (value ?? "") !== ""));
+  return search.size ? `${path}?${search}` : path;
+}
+
+/**
+ * Options: `query`; `json` or `form`, which make it a POST unless there is a `method`; `headers`;
+ * `signal`, `onUpload` and `onDownload`; and `needsAdmin`, to ask for the right key.
+ */
 export async function call(path, options = {}) {
-  return JSON.parse(await (await request(path, options)).text());
+  return (await callForVersion(path, options)).body;
+}
+
+/** The answer with its ETag, which a later write sends as If-Match. */
+export async function callForVersion(path, options = {}) {
+  const answer = await request(path, options);
+  return { body: JSON.parse(await answer.response.text()), etag: answer.getResponseHeader("ETag") };
 }
 
 /** Saves the answer as a file. A plain link could not carry the key. */
 export async function download(path, filename, options) {
-  const href = URL.createObjectURL(await request(path, options));
+  const href = URL.createObjectURL((await request(path, options)).response);
   html("a", { href, download: filename }).click();
   setTimeout(() => URL.revokeObjectURL(href), 60_000);
 }
@@ -35,10 +50,10 @@ async function request(path, options) {
   for (;;) {
     const key = currentKey();
     const answer = await send(path, key, options);
-    if (answer.status >= 200 && answer.status < 300) return answer.response;
+    if (answer.status >= 200 && answer.status < 300) return answer;
     const problem = await problemOf(answer);
-    const reason = KEY_REASONS.get(problem.code);
-    if (!reason) throw problem;
+    if (!KEY_REASONS.has(problem.code)) throw problem;
+    const reason = `${KEY_REASONS.get(problem.code)} Enter ${options.needsAdmin ? "" : "an analyst key or "}an admin key.`;
     if (key === currentKey() && !(await askForKey(reason))) {
       throw new Problem({ ...problem, detail: reason });
     }
@@ -46,14 +61,14 @@ async function request(path, options) {
 }
 
 // XMLHttpRequest, because fetch cannot report an upload's progress.
-function send(path, key, { query = {}, json, form, signal, onUpload, onDownload }) {
+function send(path, key, { query = {}, json, form, method, headers = {}, signal, onUpload, onDownload }) {
   return new Promise((resolve, reject) => {
     signal?.throwIfAborted();
-    const search = new URLSearchParams(Object.entries(query).filter(([, value]) => (value ?? "") !== ""));
     const xhr = new XMLHttpRequest();
-    xhr.open(json || form ? "POST" : "GET", search.size ? `${path}?${search}` : path);
+    xhr.open(method ?? (json || form ? "POST" : "GET"), withQuery(path, query));
     xhr.responseType = "blob";
     if (key !== null) xhr.setRequestHeader("Authorization", `Bearer ${key}`);
+    for (const [name, value] of Object.entries(headers)) xhr.setRequestHeader(name, value);
     if (json) xhr.setRequestHeader("Content-Type", "application/json");
     xhr.upload.onprogress = (event) => onUpload?.(event.loaded, event.total);
     xhr.onprogress = (event) => onDownload?.(event.loaded);

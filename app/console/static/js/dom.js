@@ -22,6 +22,14 @@ function builder(create) {
 export const html = builder((tag) => document.createElement(tag));
 export const svg = builder((tag) => document.createElementNS("http://www.w3.org/2000/svg", tag));
 
+/** Builds a tree that the service drew, given as [tag, attributes, ...children]. */
+export function build(node, make = html) {
+  if (typeof node === "string") return node;
+  const [tag, attributes, ...children] = node;
+  const inside = tag === "svg" ? svg : make;
+  return inside(tag, attributes, children.map((child) => build(child, inside)));
+}
+
 /** Replaces the children. A control with a `data-focus` name hands its focus to its successor. */
 export function fill(element, ...children) {
   const focused = element.contains(document.activeElement) && document.activeElement.dataset.focus;

@@ -1,8 +1,7 @@
-// Numbers and names as people read them. app/report/numbers.py writes them in the same way.
+// Numbers and names as people read them, for the views that the console draws itself.
 
 export const UNKNOWN = "–";
 
-const exponentOf = (value) => Number(value.toExponential().split("e")[1]);
 const needsExponent = (exponent) => exponent < -4 || exponent >= 9;
 const fixed = (value, places) =>
   value.toLocaleString("en-US", { minimumFractionDigits: places, maximumFractionDigits: places }).replace("-", "−");
@@ -25,22 +24,6 @@ export const brief = (value, digits = 10) =>
 
 export const percent = (share, digits = 3) => (share === null ? UNKNOWN : `${brief(100 * share, digits)}%`);
 
-/** An estimate and its interval, all rounded at the second digit of the nearer end's distance. */
-export function reading({ estimate, interval: [low, high] }, { signed = false } = {}) {
-  const size = Math.max(...[estimate, low, high].map(Math.abs));
-  const nearer = Math.min(Math.abs(estimate - low), Math.abs(high - estimate));
-  const doubt = high > low ? Math.max(Math.min(nearer, high - low), (high - low) / 100, size / 1e9) : size / 10;
-  const last = exponentOf(doubt) - 1;
-  const write = (value) => {
-    const sign = signed && value > 0 ? "+" : "";
-    const digits = exponentOf(value) - last + 1;
-    // A value too small for those decimals still shows, since it may decide a verdict.
-    if (value === 0 || digits < 1 || needsExponent(exponentOf(size))) return sign + number(value, Math.max(1, digits));
-    return sign + fixed(value, Math.max(0, -last));
-  };
-  return { estimate: write(estimate), interval: `${write(low)} to ${write(high)}` };
-}
-
 export function bytes(size) {
   const at = Math.min(3, Math.floor(Math.log10(Math.max(size, 1)) / 3));
   return `${brief(size / 1000 ** at, 3)}\u00a0${["B", "kB", "MB", "GB"][at]}`;
@@ -51,6 +34,9 @@ export function duration(seconds) {
   const [size, unit] = units.find(([size]) => seconds % size === 0) ?? [1, "second"];
   return `${brief(seconds / size)} ${unit}${seconds === size ? "" : "s"}`;
 }
+
+export const moment = (time) =>
+  `${new Date(time).toLocaleString("en-GB", { dateStyle: "medium", timeStyle: "short", timeZone: "UTC" })} UTC`;
 
 /** A policy or a design on one line, such as "softmax (alpha 50, k 30)". */
 export function policy({ kind, weight, ...options }) {

@@ -11,9 +11,10 @@ let visit = new AbortController();
 
 function route(signal) {
   const [path, search] = location.hash.split("?");
-  const [, section, name] = path.split("/");
-  if (section === "experiments") return [section, name ? experimentView(name, signal) : experimentsView(signal)];
-  if (section === "plan") return [section, planView(new URLSearchParams(search).get("experiment"), signal)];
+  const [, section, name, tab] = path.split("/");
+  const query = Object.fromEntries(new URLSearchParams(search));
+  if (section === "experiments") return [section, name ? experimentView(name, tab, query, signal) : experimentsView(signal)];
+  if (section === "plan") return [section, planView(query, signal)];
   return ["evaluate", evaluateView(signal)];
 }
 

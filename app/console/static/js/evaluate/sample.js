@@ -1,8 +1,9 @@
 // A simulated log to try the console on. It is seeded, so it is the same every time.
 
 const ROWS = 20_000;
-const USERS = 40;
+const USERS = 2000;
 const ITEMS = 60;
+const DAYS = 14;
 
 const sum = (values) => values.reduce((total, value) => total + value, 0);
 
@@ -35,14 +36,15 @@ export function sampleLog() {
   const random = generator(20_260_101);
   const users = Array.from({ length: USERS }, () => makeUser(random));
   const columns = (prefix) => Object.keys(users[0].targets).map((name) => `${prefix}_${name}`);
-  const lines = [["context", "action", "reward", "propensity", "estimate", ...columns("target"), ...columns("direct")]];
+  const lines = [["time", "user", "device", "action", "click", "propensity", "estimate", ...columns("target"), ...columns("direct")]];
   for (let row = 0; row < ROWS; row++) {
     const at = Math.floor(random() * USERS);
     const { rates, estimates, targets, direct, logging } = users[at];
     let left = random();
     const item = logging.findIndex((probability, item) => (left -= probability) < 0 || item === ITEMS - 1);
     const numbers = [logging[item], estimates[item], ...Object.values(targets).map((target) => target[item]), ...direct];
-    lines.push([`user-${at}`, `item-${item}`, Number(random() < rates[item]), ...numbers.map((value) => value.toPrecision(5))]);
+    const time = new Date(Date.UTC(2026, 0, 5 + Math.floor((DAYS * row) / ROWS), 12)).toISOString();
+    lines.push([time, `user-${at}`, ["mobile", "desktop", "mobile", "tablet", "desktop", "mobile"][at % 6], `item-${item}`, Number(random() < rates[item]), ...numbers.map((value) => value.toPrecision(5))]);
   }
   return new File([lines.join("\n"), "\n"], "sample-log.csv", { type: "text/csv" });
 }

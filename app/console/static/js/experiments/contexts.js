@@ -6,6 +6,7 @@ import { button, field, form, pager } from "../ui/controls.js";
 import { Outlet } from "../ui/outlet.js";
 import { card } from "../ui/parts.js";
 import { distributionCard } from "./distribution.js";
+import { placementsCard } from "./placements.js";
 
 const PAGE = 10;
 
@@ -22,7 +23,8 @@ export function contextExplorer(path, stored, signal) {
     mark();
     result.run("Loading", async (progress) => {
       const found = await call(`${path}/distribution`, { ...progress, query: { context, details: true } });
-      return distributionCard(context, found);
+      const note = found.fallback && html("p.notice", "This id is not stored. The context ", html("code", "*"), " answers for it.");
+      return (found.placements ? placementsCard : distributionCard)(`Context ${context}`, found, note);
     });
   };
   const showPage = (at) =>

@@ -12,7 +12,7 @@ const PAGE = 10;
 // Probabilities share a scale, but for those that would lie flat on it.
 const LEAST_SHARE_OF_SCALE = 1 / 8;
 
-export function distributionCard(context, { design, distribution, targets, estimates, fallback }) {
+export function distributionCard(title, { design, distribution, targets, estimates }, note) {
   const actions = Object.keys(distribution);
   const column = (name, kind, byAction, tone) => {
     const values = actions.map((action) => byAction[action]);
@@ -57,8 +57,8 @@ export function distributionCard(context, { design, distribution, targets, estim
 
   rank();
   return card(
-    { title: `Context ${context}`, lead: `${plural(actions.length, "action")}, logged with ${design}.`, controls: inlineField("Rank by", ranking) },
-    fallback && html("p.notice", "This id is not stored. The context ", html("code", "*"), " answers for it."),
+    { title, lead: `${plural(actions.length, "action")}, logged with ${design}.`, controls: inlineField("Rank by", ranking) },
+    note,
     plot,
     actions.length > PAGE && inlineField("Find an action", search),
     rows);

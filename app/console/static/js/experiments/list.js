@@ -1,14 +1,17 @@
-// Experiments: the list.
+// Experiments: the list, with each one's verdict.
 
 import { call, experimentPath } from "../api.js";
 import { fill, html } from "../dom.js";
-import { UNKNOWN, count } from "../format.js";
+import { count, plural } from "../format.js";
 import { inlineField, paged } from "../ui/controls.js";
 import { Outlet } from "../ui/outlet.js";
-import { card, heading, table } from "../ui/parts.js";
+import { card, heading, tag } from "../ui/parts.js";
+import { simulatedTag } from "./detail.js";
+import { rampOf, rampTag } from "./ramp.js";
 
 const PAGE = 20;
-const HEADERS = ["Experiment", "Design", "Closed events", "Open events", "Late rewards", "Targets", "Contexts"];
+const TOO_MANY_JOBS = 429;
+const RETRY_MS = 2000;
 
 export function experimentsView(signal) {
   const outlet = new Outlet(signal);
@@ -17,42 +20,81 @@ export function experimentsView(signal) {
     return experiments.length ? list(experiments, signal) : none();
   });
   return html("div.stack",
-    heading("h1", "Experiments", "Each is one recommendation slot being logged: its targets, its design and its reward rule."),
+    heading("h1", "Experiments", "Each is one place where recommendations are logged, with what its log says so far."),
     outlet.element);
 }
 
 function list(names, signal) {
-  const rows = new Map();
-  const rowOf = (name) => rows.get(name) ?? rows.set(name, row(name, signal)).get(name);
+  const items = new Map();
+  const itemOf = (name) => items.get(name) ?? items.set(name, new Item(name, signal)).get(name);
   const results = html("div");
-  const show = (part) => {
+  let onScreen = [];
+  let isEvaluating = false;
+
+  // One at a time, and only those on screen: each takes one of the service's few job slots.
+  async function evaluate() {
+    if (isEvaluating) return;
+    isEvaluating = true;
+    for (let next; !signal.aborted && (next = onScreen.find((item) => !item.isEvaluated)); ) await next.evaluate();
+    isEvaluating = false;
+  }
+
+  function page(shown) {
+    onScreen = shown.map(itemOf);
+    evaluate();
+    return html("ul.experiments", { "aria-label": "Experiments" }, onScreen.map((item) => item.element));
+  }
+
+  function show(part) {
     const found = names.filter((name) => name.toLowerCase().includes(part.trim().toLowerCase()));
-    const page = (shown) => table("Experiments", HEADERS, shown.map(rowOf), { numbersFrom: 2 });
     fill(results, found.length ? paged(found, PAGE, page) : html("p.muted", "No experiment has that in its name."));
-  };
+  }
+
   show("");
   const search = html("input", { type: "search", oninput: () => show(search.value) });
-  return html("div.card", names.length > PAGE && inlineField("Find", search), results);
+  return html("div.stack", names.length > PAGE && inlineField("Find", search), results);
 }
 
-// The cells fill as their answers come, so one experiment that fails does not hide the others.
-function row(name, signal) {
-  const path = experimentPath(name);
-  const cells = HEADERS.slice(1).map(() => html("span"));
-  const show = (values) => cells.forEach((cell, at) => fill(cell, values[at] ?? UNKNOWN));
-  Promise.all([call(path, { signal }), call(`${path}/stats`, { signal })]).then(
-    ([{ design, targets }, stats]) =>
-      show([design.kind, ...[stats.closed, stats.open, stats.late_rewards, Object.keys(targets).length, stats.contexts].map(count)]),
-    (error) => show([html("span.tag.warning", { title: error.message }, "not available")]));
-  return [html("a", { href: `#/experiments/${name}` }, name), ...cells];
+// Its parts fill as their answers come, so one experiment that fails does not hide the others.
+class Item {
+  isEvaluated = false;
+  #verdict = html("div.verdict", html("span.muted", "Evaluating…"));
+  #path;
+  #signal;
+
+  constructor(name, signal) {
+    [this.#path, this.#signal] = [experimentPath(name), signal];
+    const [title, about] = [html("div.named", html("a", { href: `#/experiments/${name}` }, name), simulatedTag(name)), html("small")];
+    this.element = html("li", html("div", title, about), this.#verdict);
+    Promise.all([call(this.#path, { signal }), call(`${this.#path}/stats`, { signal })]).then(([spec, { closed, open }]) => {
+      if (rampOf(spec) < 1) title.append(rampTag(rampOf(spec)));
+      const logged = `${plural(closed, spec.slate ? "page" : "decision")}${open ? `, and ${count(open)} open` : ""}`;
+      fill(about, [spec.design.kind, plural(Object.keys(spec.targets).length, "target"), logged].join(" · "));
+    }, (problem) => fill(about, problem.message));
+  }
+
+  async evaluate() {
+    try {
+      const { headline, verdict, label } = await call(`${this.#path}/evaluation`, { signal: this.#signal, query: { format: "summary" } });
+      fill(this.#verdict, html("div", tag(label, verdict)), html("p", headline));
+    } catch (problem) {
+      if (problem.status === TOO_MANY_JOBS) return new Promise((resume) => setTimeout(resume, RETRY_MS));
+      fill(this.#verdict, html("div", tag("not available", "warning")), html("p.muted", problem.message));
+    }
+    this.isEvaluated = true;
+  }
 }
 
 function none() {
-  const command = [
-    `curl -X PUT ${new URL("experiments/home", location)} \\`,
-    `  -d '{"targets": {"candidate": {"kind": "top_k", "k": 30}}}'`,
+  const spec = `{"slate": {"size": 10}, "baseline": "old", "design": {"kind": "contrast"}, "targets": {
+  "old": {"kind": "ranking", "scores": "v1"}, "new": {"kind": "ranking", "scores": "v2"}}}`;
+  return [
+    card({ title: "No experiments yet", lead: "To see a filled console first, run the demo. It opens on a simulated carousel with some weeks of history." },
+      html("pre", "propensity demo --serve")),
+    html("div.pair",
+      card({ title: "Start logging", lead: "Create an experiment, and it will show here." },
+        html("pre", `curl -X PUT ${new URL("experiments/home", location)} -d '\n${spec}'`)),
+      card({ title: "Or bring a log", lead: "If you have logged propensities already, you need no experiment." },
+        html("a", { href: "#/evaluate" }, "Evaluate a file"))),
   ];
-  return card({ title: "No experiments yet", lead: "Create one through the API, and it will show here." },
-    html("pre", command.join("\n")),
-    html("p", "To look around a filled console first, run ", html("code", "propensity demo --serve"), "."));
 }

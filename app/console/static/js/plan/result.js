@@ -1,58 +1,77 @@
-// A plan: the recommendation, the curves, and the designs side by side.
+// A plan: how long to log, and the designs side by side with an A/B test.
 
-import { html } from "../dom.js";
-import { UNKNOWN, brief, count, number, percent, plural } from "../format.js";
+import { announce, html } from "../dom.js";
+import { brief, count, number, percent, plural } from "../format.js";
 import { meter } from "../plots/canvas.js";
 import { largest } from "../plots/scale.js";
-import { card, figures, named, notices, table, tag } from "../ui/parts.js";
+import { card, named, notices, table, tag } from "../ui/parts.js";
 import { curvesCard } from "./curves.js";
 
-const forecastOf = (plan, design) => plan.designs.find((each) => JSON.stringify(each.design) === JSON.stringify(design));
-const needed = (plan, samples) => (samples === null ? (plan.margin === null ? UNKNOWN : "never") : count(samples));
-const within = ({ margin, level }) =>
-  margin === null ? "with no margin set" : `to be within ±${brief(margin)}, ${percent(level)} of the time`;
+const isComparison = (plan) => plan.goal === "compare";
+const decisions = ({ slate }, amount) => plural(amount, slate ? "page" : "decision");
+const days = ({ days_needed: needed }) => (needed === null ? "never" : needed < 1 ? "under a day" : plural(Math.ceil(needed), "day"));
+const earned = ({ value_ratio: ratio, logging_value: value }) => (ratio === null ? number(value) : `${(100 * ratio).toFixed(1)}%`);
 
 export function planResult(plan) {
-  const best = forecastOf(plan, plan.recommended);
+  const best = plan.designs.find((each) => JSON.stringify(each.design) === JSON.stringify(plan.recommended));
   return [
-    figures([
-      ["Recommended", best.label, best.biased ? "biased: it drops some actions" : "unbiased"],
-      ["Expected error", number(Math.sqrt(best.mse)), `after ${plural(plan.n, "decision")}`],
-      ["Samples needed", needed(plan, best.samples_needed), plan.margin !== null && `for a margin of ±${brief(plan.margin)}`],
-      ["Reward earned", number(best.logging_value), "per logged decision"],
-    ]),
-    notices("What this forecast assumes", plan.warnings),
-    curvesCard(plan),
+    answerCard(plan, best),
     designsCard(plan, best),
-    plan.recommended_for_differences && differencesCard(plan),
+    notices("What this forecast assumes", plan.warnings),
+    isComparison(plan) ? liftsCard(plan, best) : curvesCard(plan),
   ];
 }
 
+function answerCard(plan, best) {
+  const aim = isComparison(plan) ? `find a lift of ${percent(plan.min_lift)} over ${plan.baseline}` : `know each value within ±${brief(plan.margin, 2)}`;
+  const time = best.days_needed >= 1 ? `About ${days(best)}` : "Under a day";
+  const headline = best.days_needed === null ? `No amount of logging will ${aim}` : `${time} to ${aim}`;
+  const sureness = isComparison(plan)
+    ? `A lift of that size is then found ${percent(plan.power)} of the time, ${plan.looks === "many" ? "however often you look" : "if you look once"}.`
+    : `The error then stays within that margin ${percent(plan.level)} of the time.`;
+  const point = (label, value, note) => html("div", html("dt", label), html("dd", html("strong", value), html("small", note)));
+  const ab = plan.ab_test_of_all;
+  const ratio = ab?.decisions_needed && best.decisions_needed && ab.decisions_needed / best.decisions_needed;
+  announce(headline);
+  return html("section.card.answer.better", { "aria-label": "The plan" },
+    html("div.finding", html("div", html("h2", headline), html("p", best.days_needed !== null && sureness, plan.ramp < 1 && ` The ramp is at ${percent(plan.ramp)}.`))),
+    html("dl.points",
+      point("Log with", best.label, [best.decisions_needed !== null && `${decisions(plan, best.decisions_needed)}. `, best.biased && "Biased: it drops some actions."]),
+      ab && point("An A/B test takes", days(ab), ratio ? `${brief(ratio, 2)} times the traffic.` : null),
+      point("Earned meanwhile", best.value_ratio === null ? earned(best) : `${earned(best)} of ${plan.baseline}`,
+        ab ? `An A/B test earns ${earned(ab)}.` : "The mean reward while logging.")));
+}
+
 function designsCard(plan, best) {
-  const designs = plan.designs.toSorted((a, b) => a.mse - b.mse);
-  const measures = [
-    [(each) => Math.sqrt(each.mse), number],
-    [(each) => each.samples_needed, (samples) => needed(plan, samples)],
-    [(each) => each.logging_value, number],
-  ].map(([read, write]) => ({ read, write, top: largest(designs.map(read)) }));
+  const ab = plan.ab_test_of_all && { ...plan.ab_test_of_all, label: "A/B test" };
+  const length = (each) => each.decisions_needed ?? Number.MAX_VALUE;
+  const designs = [...plan.designs, ...(ab ? [ab] : [])].toSorted((a, b) => length(a) - length(b));
+  // A hopeless design must not flatten the other bars.
+  const top = Math.min(largest(designs.map((each) => each.days_needed)), ab?.days_needed ? 1.5 * Math.max(ab.days_needed, best.days_needed) : Infinity);
   const row = (each) => [
-    named(each.label, each === best && tag("recommended", "better"), each.current && tag("in use"), each.biased && tag("biased", "warning")),
-    ...measures.map(({ read, write, top }) => meter(write(read(each)), read(each) / top, each === best ? null : "plain")),
+    named(each.label, each === best && tag("recommended", "chosen"), each.current && tag("in use"), each.biased && tag("biased", "warning")),
+    meter(days(each), Math.min(1, (each.days_needed ?? Infinity) / top), each === best ? null : each === ab ? "warm" : "plain"),
+    count(each.decisions_needed),
+    earned(each),
+    isComparison(plan) ? count(each.reward_forgone) : each === ab ? "" : number(Math.sqrt(each.mse)),
   ];
-  const hasNever = plan.margin !== null && designs.some((each) => each.samples_needed === null);
-  return card({ title: "Designs compared", lead: `The root mean squared error after ${plural(plan.n, "decision")}, and the samples needed ${within(plan)}.` },
-    table("Designs", ["Design", "Error", "Samples needed", "Reward earned"], designs.map(row)),
-    hasNever && html("small", "“Never” means that the design's bias alone exceeds the margin."),
+  const headers = ["Design", "Takes", plan.slate ? "Pages" : "Decisions", "Earns", isComparison(plan) ? "Reward given up" : "Error"];
+  const notes = [
+    best.value_ratio === null ? "“Earns” is the mean reward while logging." : `“Earns” is the reward while logging, as a share of that of ${plan.baseline}.`,
+    isComparison(plan) ? "“Reward given up” is the total over the whole test; below 0 it is a gain." : `“Error” is the root mean squared error after ${decisions(plan, plan.n)}.`,
+    designs.some((each) => each.days_needed === null) && "“Never” means that the design's bias is too large.",
+  ];
+  return card({ title: "Designs compared", lead: `At ${decisions(plan, plan.decisions_per_day)} a day, quickest first.` },
+    table("Designs", headers, designs.map(row)),
+    html("small", notes.filter(Boolean).join(" ")),
     html("p", "To log with the recommended design, put this in the experiment's spec:"),
     html("pre", `"design": ${JSON.stringify(plan.recommended)}`));
 }
 
-function differencesCard(plan) {
-  const best = forecastOf(plan, plan.recommended_for_differences);
-  const rows = Object.entries(best.differences).map(([name, gap]) =>
-    [name, number(gap.value), needed(plan, gap.samples_needed), needed(plan, plan.ab_test[name].samples_needed)]);
-  const lead = `To find which target beats ${plan.baseline}, the best of these designs is ${best.label}. These are the samples needed ${within(plan)}.`;
-  return card({ title: "Against an A/B test", lead },
-    table("Against an A/B test", ["Target", "Expected difference", `Samples with ${best.label}`, "Samples with an A/B test"], rows),
-    html("small", "Each A/B test splits its own traffic between one target and the baseline. One log serves all the targets at once."));
+function liftsCard(plan, best) {
+  const signed = (lift) => (lift > 0 ? "+" : "") + percent(lift, 2);
+  const rows = Object.entries(best.differences).map(([name, gap]) => [name, signed(gap.lift), days(gap), days(plan.ab_test[name])]);
+  return card({ title: "Target by target", lead: `The lift that the estimates predict, and the time to find one of ${percent(plan.min_lift)}.` },
+    table("Target by target", ["Target", "Predicted lift", `With ${best.label}`, "With an A/B test"], rows),
+    rows.length > 1 && html("small", "Each of these A/B tests has one target and the baseline alone. One log serves all the targets at once."));
 }

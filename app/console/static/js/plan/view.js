@@ -1,55 +1,92 @@
-// Plan: how well each design would do, before anything is logged.
+// Plan: how long each design would have to log, before anything is logged.
 
-import { call } from "../api.js";
-import { announce, html } from "../dom.js";
+import { call, experimentPath, withQuery } from "../api.js";
+import { html } from "../dom.js";
 import { field, form, select } from "../ui/controls.js";
 import { Outlet } from "../ui/outlet.js";
-import { heading } from "../ui/parts.js";
-import { example } from "./example.js";
+import { folded, heading } from "../ui/parts.js";
+import { EXAMPLES } from "./example.js";
 import { planResult } from "./result.js";
 
-export function planView(wanted, signal) {
+const GOALS = [
+  ["compare", "A winner", "Is a target better than the baseline?"],
+  ["values", "Each value", "What would each target earn?"],
+];
+const LOOKS = [["many", "Whenever I like"], ["one", "Once, at the end"]];
+const POWERS = [["0.8", "80%"], ["0.9", "90%"], ["0.95", "95%"]];
+
+/** `address` holds the form's values. */
+export function planView(address, signal) {
   const page = new Outlet(signal);
   page.run("Loading", async (progress) => {
     const { experiments } = await call("experiments", progress);
     // An experiment that is gone stays on offer, so that the service can say so.
-    return planner([...new Set([...experiments, wanted].filter(Boolean))], wanted ?? experiments[0], signal);
+    const names = [...new Set([...experiments, address.experiment])].filter((name) => name && !EXAMPLES.has(name));
+    return planner([...names, ...[...EXAMPLES].map(([id, { label }]) => [id, label])], address, signal);
   });
   return html("div.stack",
-    heading("h1", "Plan the logging", "Which design gives the least error, how many decisions does it need, and what does it earn meanwhile?"),
+    heading("h1", "Plan the logging", "How many days will it take, which design is quickest, and what does it earn meanwhile?"),
     page.element);
 }
 
-function planner(experiments, chosen, signal) {
+function planner(experiments, address, signal) {
   const result = new Outlet(signal);
-  const run = (values) => result.run("Planning", (progress) => plan(values, progress), { failure: "There is no plan" });
-  const onchange = ({ target }) => {
-    history.replaceState(null, "", `#/plan?experiment=${encodeURIComponent(target.value)}`);
+  const amount = (name, usual, more) => html("input", { name, type: "number", step: "any", value: address[name] ?? usual, ...more });
+  const goal = ([value, title, question]) =>
+    html("label", html("input", { type: "radio", name: "goal", value, checked: value === (address.goal ?? "compare"), onchange: again }),
+      html("span", html("strong", title), html("small", question)));
+  const switchExperiment = () => {
     inputs.elements.truth.value = ""; // a score set belongs to its experiment
-    if (inputs.reportValidity()) run(Object.fromEntries(new FormData(inputs)));
+    again();
   };
-  const inputs = form("form.card", async (values) => (await run(values)) && result.reveal(),
-    field("Experiment", select({ name: "experiment", onchange }, [...experiments, ["", "An example with 1,000 actions"]], chosen)),
-    field("Decisions to log", html("input", { name: "n", type: "number", min: 1, value: 10_000, required: true })),
-    field("Margin of error", html("input", { name: "margin", type: "number", min: 0, step: "any", placeholder: "Automatic" }),
-      "In units of reward. Left empty, about a tenth of the best target's value."),
-    field("True rewards", html("input", { name: "truth", placeholder: "The estimates", autocomplete: "off", spellcheck: "false" }),
-      "A score set to take as true, to see what wrong estimates cost."),
+  const inputs = form("form.card", async () => (await run()) && result.reveal(),
+    html("fieldset.goals", html("legend", "What do you want to find?"), GOALS.map(goal)),
+    field("Least lift that matters, in %", amount("lift", 2, { min: 0.0001, max: 10_000, required: true })),
+    field("Decisions a day", amount("traffic", 10_000, { min: 0.001, required: true })),
+    field("Experiment", select({ name: "experiment", onchange: switchExperiment }, experiments, address.experiment)),
+    folded("More options",
+      field("Looking at the result", select({ name: "looks" }, LOOKS, address.looks)),
+      field("Chance of finding that lift", select({ name: "power" }, POWERS, address.power)),
+      field("Margin of error", amount("margin", null, { min: 0, placeholder: "The least lift" }), "For each value, in units of reward."),
+      field("Decisions to log", amount("n", null, { min: 1, step: 1, placeholder: "As many as it takes" }), "For the errors of each value."),
+      field("True rewards", html("input", { name: "truth", value: address.truth, placeholder: "The estimates", autocomplete: "off", spellcheck: "false" }),
+        "A score set to take as true, to see what wrong estimates cost.")),
     html("div.row", html("button.primary", "Plan")));
-  run(Object.fromEntries(new FormData(inputs)));
+
+  function again() {
+    if (inputs.reportValidity()) run();
+  }
+
+  const run = () =>
+    result.run("Planning", async ({ signal }) => {
+      const { experiment } = Object.fromEntries(new FormData(inputs));
+      const example = EXAMPLES.get(experiment)?.request;
+      const { baseline, targets } = example ?? (await call(experimentPath(experiment), { signal }));
+      offerComparison(inputs, Boolean(baseline) && Object.keys(targets).length > 1);
+      const values = Object.fromEntries(new FormData(inputs));
+      signal.throwIfAborted();
+      history.replaceState(null, "", withQuery("#/plan", values));
+      return planResult(await call("plan", { signal, json: { ...(example ?? { experiment }), ...options(values) } }));
+    }, { failure: "There is no plan" });
+
+  run();
   return html("div.split", inputs, result.element);
 }
 
-async function plan({ experiment, n, margin, truth }, { signal }) {
-  const request = { ...(experiment ? { experiment } : example()), n: Number(n), truth: truth.trim() || null };
-  const ask = (more) => call("plan", { signal, json: { ...request, ...more } });
-  const found = await ask({ margin: margin ? Number(margin) : await usualMargin(ask) });
-  announce("The plan is ready.");
-  return planResult(found);
+function offerComparison(inputs, isPossible) {
+  const [compare, values] = inputs.elements.goal;
+  compare.disabled = !isPossible;
+  compare.parentElement.querySelector("small").textContent = isPossible ? GOALS[0][2] : "Needs a baseline and a second target.";
+  if (!isPossible) values.checked = true;
 }
 
-async function usualMargin(ask) {
-  const { designs: [{ targets }] } = await ask({ designs: [{ kind: "uniform" }] });
-  const best = Math.max(...Object.values(targets).map(({ value }) => Math.abs(value)));
-  return Number((best / 10).toPrecision(1)) || null;
-}
+const options = ({ goal, lift, traffic, looks, power, margin, n, truth }) => ({
+  goal,
+  looks,
+  min_lift: lift / 100,
+  decisions_per_day: Number(traffic),
+  power: Number(power),
+  margin: goal === "values" && margin ? Number(margin) : null,
+  n: n ? Number(n) : null,
+  truth: truth.trim() || null,
+});

@@ -1,0 +1,48 @@
+"""A result as JSON, for the console."""
+
+import json
+
+from propensity.evaluation.answers import Evaluation
+from propensity.report.comparisons import ESTIMATORS, Estimator, Findings
+from propensity.report.differences import POOLED
+from propensity.report.headline import headline, label
+from propensity.report.result import result
+
+
+def view(evaluation: Evaluation) -> str:
+    """The element tree under each estimator that the log allows, and what else can be chosen."""
+    results = {}
+    for estimator in ESTIMATORS:
+        found = Findings(evaluation, estimator)
+        if estimator == "ipw" or any(map(found.value, evaluation.targets.values())):
+            tree = result(found).tree()
+            results[estimator] = {"headline": headline(evaluation, estimator), "tree": tree}
+    notices = evaluation.warnings + [n for t in evaluation.targets.values() for n in t.warnings]
+    return json.dumps(
+        {
+            "results": results,
+            "rows": evaluation.rows,
+            "targets": list(evaluation.targets),
+            "baseline": evaluation.baseline,
+            "by": evaluation.by,
+            "segments": [name for name in evaluation.segments if name != POOLED],
+            "groupings": evaluation.groupings,
+            "has_times": bool(evaluation.cumulative),
+            "warnings": [notice.model_dump() for notice in notices],
+        },
+        separators=(",", ":"),
+    )
+
+
+def summary(evaluation: Evaluation, estimator: Estimator = "ipw") -> str:
+    """The headline, with the leading target and its verdict, which is `void` under a warning."""
+    found = Findings(evaluation, estimator)
+    leader = found.leader
+    return json.dumps(
+        {
+            "headline": headline(evaluation, estimator),
+            "label": label(found),
+            "target": leader.name if leader else None,
+            "verdict": leader.standing if leader else None,
+        }
+    )
