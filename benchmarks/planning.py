@@ -22,9 +22,9 @@ from propensity.evaluation.models import LogOptions
 from propensity.model.context import Context
 from propensity.model.limits import Limits
 from propensity.model.spec import Spec
-from propensity.model.stored import StoredContext
+from propensity.model.stored import SampledRequest, StoredContext
 from propensity.planning.calibrate import calibrate
-from propensity.planning.options import PlanRequest
+from propensity.planning.options import PlanOptions, PlanRequest
 from propensity.planning.plan import plan
 from propensity.planning.tune import tune
 from propensity.tables.source import Source
@@ -53,6 +53,9 @@ class Experiment:
 
     def contexts(self, ids: Sequence[str]) -> Iterator[StoredContext]:
         return (StoredContext(id_, "", self.stored[id_]) for id_ in ids)
+
+    def recent_requests(self) -> list[SampledRequest]:
+        return []
 
     def shares(self) -> dict[str, tuple[float, int]]:
         return {id_: (1.0, len(context.actions)) for id_, context in self.stored.items()}
@@ -119,7 +122,8 @@ def write_log(path: Path, rows: int) -> None:
 def time_log(work: Callable[..., object], path: Path, rows: int) -> None:
     stored = Experiment(spec_for("neyman"), random_contexts(*LOG_SHAPE))
     logs = [Source(path, path.name)]
-    taken = seconds(lambda: work(logs, LogOptions(), stored, path.parent, Limits()), 1, 1)
+    asked = [PlanOptions()] if work is tune else []
+    taken = seconds(lambda: work(logs, LogOptions(), stored, path.parent, Limits(), *asked), 1, 1)
     scan = pl.scan_csv(path).select(pl.col("reward").mean())
     yardstick = seconds(lambda: scan.collect(engine="streaming"), 1, 2)
     report(f"{work.__name__}, {rows:,} rows", taken, yardstick, "a bare scan")

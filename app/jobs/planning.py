@@ -11,7 +11,7 @@ from app.store.reader import ExperimentReader, open_store
 from propensity.evaluation.models import LogOptions
 from propensity.model.validation import parse
 from propensity.planning.answers import Calibration, Plan
-from propensity.planning.options import DEFAULT_LEVEL, PlanRequest
+from propensity.planning.options import PlanOptions, PlanRequest
 from propensity.tables.source import Source
 
 Log = Sequence[Source] | OwnLog
@@ -45,16 +45,13 @@ def tune_log(
     log: Log,
     options: LogOptions,
     scratch: Path,
-    *,
-    n: int | None,
-    margin: float | None,
-    level: float = DEFAULT_LEVEL,
+    asked: PlanOptions,
 ) -> Plan:
     from propensity.planning.tune import tune
 
     with open_store(settings) as db:
         logs, stored = _sources(settings, log, scratch), ExperimentReader(db, experiment)
-        return tune(logs, options, stored, scratch, settings, n=n, margin=margin, level=level)
+        return tune(logs, options, stored, scratch, settings, asked)
 
 
 def _sources(settings: Settings, log: Log, scratch: Path) -> Sequence[Source]:

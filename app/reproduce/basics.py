@@ -29,7 +29,7 @@ def histogram(run: Run) -> Result:
         for _ in range(run.trials(3_000)):
             context = world.context(run.noisy(rates, noise), truth=rates)
             traffic = world.population(spec, [context], [rates])
-            logging, target = traffic.logging(design)[1], traffic.targets["t"]
+            logging, target = traffic.under(design)[1].logging, traffic.targets["t"]
             for n in _SIZES:
                 estimates[name, n].append(_simulated_ipw(run, n, logging, target, rates))
 
@@ -77,7 +77,7 @@ def alignment(run: Run) -> Result:
     for name, first, paper in (("Aligned", 0.9, 0.96), ("Misaligned", 0.1, 0.25)):
         target = np.array([first, 1 - first])
         traffic = world.population(spec, [world.context(rates, t=target)], [rates])
-        best = float(traffic.logging(SafeOptimal(kind="neyman"))[1][0])
+        best = float(traffic.under(SafeOptimal(kind="neyman"))[1].logging[0])
         *curve, least, on_policy = (
             ErrorModel(np.array([p, 1 - p]), rates, rates).error(target).mse(1)
             for p in (*grid, best, first)

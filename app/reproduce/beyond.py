@@ -30,9 +30,9 @@ def contrast_against_ab(run: Run) -> Result:
         context = world.context(run.noisy(rates, _NOISE), old=old, new=new)
         traffic = world.population(spec, [context], [rates])
         target, baseline = traffic.targets["new"], traffic.targets["old"]
-        ab_test = ab_test_error(target, baseline, rates, rates)
+        ab_test = ab_test_error(traffic.arm("new"), traffic.arm("old"))
         for row, design in enumerate(designs.values()):
-            model = traffic.error_model(traffic.logging(design)[1])
+            _, model = traffic.under(design)
             saving = ab_test.row_variance / model.error(target - baseline).row_variance
             earned = 2 * model.logging_value / (target + baseline).dot(rates)
             outcomes[row, :, at, trial] = saving, earned

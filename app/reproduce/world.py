@@ -10,7 +10,7 @@ import numpy as np
 from propensity.design.choice import Choice
 from propensity.model.context import Context, Floats
 from propensity.model.spec import Design, Spec
-from propensity.planning.population import Population, Situation
+from propensity.planning.population import Population, WeightedChoice
 
 
 @dataclass(frozen=True)
@@ -45,16 +45,16 @@ def top(k: int, scores: str) -> dict[str, Any]:
 def population(spec: Spec, contexts: Sequence[Context], rates: Iterable[Floats]) -> Population:
     """Equally likely contexts, each with its true click rates."""
     share = 1 / len(contexts)
-    situations = []
+    choices = []
     for at, (one, truth) in enumerate(zip(contexts, rates, strict=True)):
         earned, unknown = truth * share, np.full(len(truth), np.inf)
-        situations.append(Situation(str(at), Choice(one), share, earned, earned, unknown))
-    return Population(spec, situations)
+        choices.append(WeightedChoice(str(at), Choice(one), share, earned, earned, unknown, share))
+    return Population(spec, choices)
 
 
 def outcome(traffic: Population, design: Design, n: int) -> Floats:
     """The reward earned while logging, and the MSE for the target `t`."""
-    model = traffic.error_model(traffic.logging(design)[1])
+    _, model = traffic.under(design)
     return np.array([model.logging_value, model.error(traffic.targets["t"]).mse(n)])
 
 

@@ -39,6 +39,7 @@ class ErrorModel:
     """
 
     def __init__(self, logging: Floats, rewards: Floats, squares: Floats) -> None:
+        self.logging = logging
         self.dropped = logging < SMALLEST_DRAWABLE
         self.logging_value = dot(logging, rewards)
         self._rewards = rewards
@@ -55,20 +56,29 @@ class ErrorModel:
         """
         value = dot(target, self._rewards)
         bias = 0.0 - dot(target, self._lost_rewards)
-        second_moment = dot(target * target, self._leverage)
-        return Error(value, bias, max(second_moment - (value + bias) ** 2, 0.0))
+        return Error(value, bias, max(self.second_moment(target) - (value + bias) ** 2, 0.0))
+
+    def second_moment(self, target: Floats) -> float:
+        return dot(target * target, self._leverage)
+
+    def max_weight(self, target: Floats) -> float:
+        taken = ~self.dropped
+        return float((target[taken] / self.logging[taken]).max())
+
+    def largest_term(self, target: Floats) -> float:
+        """The most that one decision adds to an estimate, for rewards of 1."""
+        return self.max_weight(target)
 
 
-def ab_test_error(target: Floats, baseline: Floats, rewards: Floats, squares: Floats) -> Error:
-    """The error of the difference in mean reward when each policy serves half of the rows."""
-    values = [dot(arm, rewards) for arm in (target, baseline)]
-    variance = dot(target + baseline, squares) - values[0] ** 2 - values[1] ** 2
-    return Error(values[0] - values[1], 0.0, max(2 * variance, 0.0))
+def ab_test_error(target: Error, baseline: Error) -> Error:
+    """The error of the difference in mean reward when each of two arms serves half of the rows."""
+    variance = 2 * (target.row_variance + baseline.row_variance)
+    return Error(target.value - baseline.value, 0.0, variance)
 
 
-def sufficient_probabilities(means: Floats, second_moments: Floats, visits: float) -> Floats:
-    """Above which probability sampling an action surely beats dropping it (the paper's
-    proposition 1). `visits` is n × Pr(x). For clicks this is 1 / (μ × (visits + 1)).
+def threshold_scales(means: Floats, second_moments: Floats) -> Floats:
+    """E[r²] / μ². Sampling an action surely beats dropping it if its probability is above this
+    over n × Pr(x) + 1 (the paper's proposition 1).
     """
     with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
-        return np.where(means > 0, second_moments / means / means / (visits + 1), np.inf)
+        return np.where(means > 0, second_moments / means / means, np.inf)

@@ -7,6 +7,7 @@ from pydantic import BaseModel, Field, SerializerFunctionWrapHandler, WrapSerial
 from propensity.model.spec import Design, Slate
 from propensity.tables.source import Notice
 
+Basis = Literal["estimates", "truth", "log", "calibrated"]
 Parameter = Literal["k", "alpha", "degree", "epsilon"]
 
 
@@ -36,29 +37,27 @@ class Accuracy(BaseModel):
 
 class Duration(BaseModel):
     decisions_needed: int | None = Field(
-        default=None,
-        description="Enough to find `min_lift` with the stated power; without `min_lift`, to stay "
-        "within `margin`. Null if neither is given, or if no number will do.",
+        description="Enough to find `min_lift` with the stated power. Without it, and for the "
+        "goal `values`, enough to stay within `margin`. Null if no number will do.",
     )
     days_needed: float | None = Field(
-        default=None, description="`decisions_needed` over `decisions_per_day`, not rounded."
+        description="`decisions_needed` over `decisions_per_day`, not rounded."
     )
 
 
 class Earnings(BaseModel):
-    logging_value: float = Field(default=0, description="The mean reward earned while logging.")
+    logging_value: float = Field(description="The mean reward earned while logging.")
     value_ratio: float | None = Field(
-        default=None, description="That over the baseline's value, if there is one above 0."
+        description="That over the baseline's value, if there is one above 0."
     )
     reward_forgone: float | None = Field(
-        default=None,
         description="What the baseline alone would earn in `decisions_needed`, less what is "
         "earned. Negative for a gain.",
     )
 
 
 class DifferenceAccuracy(Duration, Accuracy):
-    lift: float | None = Field(default=None, description="`value` over the baseline's value.")
+    lift: float | None = Field(description="`value` over the baseline's value.")
 
 
 class PairTest(Earnings, DifferenceAccuracy):
@@ -138,26 +137,29 @@ class Reference(BaseModel):
 
 
 class ContextCount(BaseModel):
+    source: Literal["body", "stored", "requests"] = Field(
+        description="The plan's own body, the stored contexts, or recent inline requests."
+    )
     total: int
     used: int
     sampled: bool = Field(description="Whether there were too many to use them all.")
 
 
 class Plan(BaseModel):
-    goal: Literal["values", "compare"] = "values"
+    goal: Literal["values", "compare"]
     n: int
     margin: float | None
     level: float
-    min_lift: float | None = None
-    power: float = 0.8
-    looks: Literal["one", "many"] = "many"
-    horizon: int = 100_000
-    decisions_per_day: float | None = None
-    slate: Slate | None = Field(default=None, description="If set, a decision is a page.")
-    ramp: float = 1.0
+    min_lift: float | None
+    power: float
+    looks: Literal["one", "many"]
+    horizon: int
+    decisions_per_day: float | None
+    slate: Slate | None = Field(description="If set, a decision is a page.")
+    ramp: float
     baseline: str | None
-    baseline_value: float | None = Field(default=None, description="Its mean reward a decision.")
-    basis: Literal["estimates", "truth", "log"] = Field(description="Where rewards came from.")
+    baseline_value: float | None = Field(description="Its mean reward a decision.")
+    basis: Basis = Field(description="Where rewards came from.")
     contexts: ContextCount
     designs: list[Forecast] = Field(description="In the order asked.")
     reference: Reference
@@ -165,7 +167,7 @@ class Plan(BaseModel):
         description="Each other target minus the baseline, from a 50/50 test of the two alone."
     )
     ab_test_of_all: SplitTest | None = Field(
-        default=None, description="What to hold a design's `decisions_needed` against."
+        description="What to hold a design's `decisions_needed` against."
     )
     recommended: BriefDesign = Field(description="For the `goal`. Ready to store.")
     recommended_for_differences: BriefDesign | None = Field(

@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from propensity.model.spec import Count, Optimal, SafeOptimal, Scored, Table, Uniform
+from propensity.model.spec import Count, Optimal, Ranking, SafeOptimal, Scored, Table, Uniform
 
 Auto = Literal["auto"]
 _TUNED = "Left out or `auto`, it is tuned."
@@ -43,5 +43,5 @@ class OpenEpsilonGreedy(Scored):
 
 SoftGreedy = OpenTopK | OpenSoftmax | OpenPower | OpenEpsilonGreedy
 Candidate = Annotated[
-    SoftGreedy | Uniform | Table | Optimal | SafeOptimal, Field(discriminator="kind")
+    SoftGreedy | Uniform | Ranking | Table | Optimal | SafeOptimal, Field(discriminator="kind")
 ]

@@ -1,17 +1,20 @@
 """Compares designs on one population, and recommends one."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from typing import Literal
+from dataclasses import replace
+from typing import Any
 
 from pydantic import TypeAdapter, ValidationError
 
 from propensity.model.errors import InvalidInput
 from propensity.model.spec import Design, Optimal, OptimalOptions, SafeOptimal, Spec
-from propensity.planning.answers import ContextCount, Forecast, Plan, Reference
+from propensity.planning.answers import Basis, ContextCount, Forecast, Plan, Reference
 from propensity.planning.candidates import Candidate
-from propensity.planning.forecast import Goal, ab_tests, forecast
-from propensity.planning.population import Population
+from propensity.planning.forecast import ab_tests, forecast
+from propensity.planning.goal import Goal
+from propensity.planning.options import PlanOptions
+from propensity.planning.population import Aim, Population
 from propensity.planning.search import Tuned, Tuner
 from propensity.tables.source import Notice
 
@@ -19,6 +22,8 @@ from propensity.tables.source import Notice
 BIASED_MUST_REACH = 0.8
 # A design tuned on a log has also fitted that log's noise, so a slight lead proves nothing.
 TUNED_ON_LOG_MUST_REACH = 0.95
+# A comparison also shows `contrast` at this `min_value_ratio`, as the price of logging safely.
+SUGGESTED_RATIO = 0.98
 
 _CANDIDATES: TypeAdapter[list[Candidate]] = TypeAdapter(list[Candidate])
 _SIMPLE_DESIGNS = (
@@ -30,63 +35,76 @@ _SIMPLE_DESIGNS = (
     {"kind": "power", "k": "auto"},
     {"kind": "epsilon_greedy"},
 )
+_SIMPLE_PAGE_DESIGNS = ({"kind": "uniform"}, {"kind": "epsilon_greedy", "epsilon": 0.1})
 
 
 def compare(
     population: Population,
+    options: PlanOptions,
     asked: Sequence[Candidate] | None,
-    goal: Goal,
     *,
     current: Design | None,
-    basis: Literal["estimates", "truth", "log"],
+    basis: Basis,
     contexts: ContextCount,
     warnings: Sequence[Notice],
 ) -> Plan:
     """`current` is the experiment's design. `warnings` are those about the population."""
-    notices = list(warnings)
+    goal, spec, notices = Goal.of(options, population), population.spec, list(warnings)
+    if options.n is None:
+        goal = replace(goal, n=_likely_length(population, goal, current))
     if asked is None:
         forecasts = _all_that_apply(population, goal, current)
         allowed = _keeping_safety(forecasts, current, notices)
     else:
         forecasts = allowed = _those_asked(population, asked, goal, current)
 
-    best = _best(allowed, goal, basis, lambda f: f.mse, lambda f: f.samples_needed is not None)
+    best = _best(allowed, goal.aim, goal, basis)
+    best_for_differences = _best(allowed, "compare", goal, basis) if population.rivals else None
     notices += _bias_notice("recommended", best)
-    ab_test = ab_tests(population, goal)
-    best_for_differences = None
-    if ab_test:
-        best_for_differences = _best(
-            allowed,
-            goal,
-            basis,
-            lambda f: f.difference_mse or 0.0,
-            lambda f: all(gap.samples_needed for gap in f.differences.values()),
-        )
+    if best_for_differences and goal.aim == "values":
         notices += _bias_notice("recommended_for_differences", best_for_differences)
+    pairs, split = ab_tests(population, goal)
     return Plan(
+        **options.model_dump(include={"level", "min_lift", "power", "looks", "decisions_per_day"}),
+        goal=goal.aim,
         n=goal.n,
         margin=goal.margin,
-        level=goal.level,
-        baseline=population.spec.baseline,
+        horizon=spec.horizon,
+        slate=spec.slate,
+        ramp=spec.ramp,
+        baseline=spec.baseline,
+        baseline_value=goal.baseline_value,
         basis=basis,
         contexts=contexts,
         designs=forecasts,
         reference=_reference(population, goal, forecasts),
-        ab_test=ab_test,
+        ab_test=pairs,
+        ab_test_of_all=split,
         recommended=best.design,
         recommended_for_differences=best_for_differences and best_for_differences.design,
-        warnings=notices,
+        warnings=[*notices, *_assumptions(spec, goal, best)],
     )
+
+
+def _likely_length(population: Population, goal: Goal, current: Design | None) -> int:
+    """The fewest decisions that an optimal design needs, or else the horizon."""
+    needs = []
+    for fields in _optimal_designs(population.spec, goal.aim, current)[:3]:
+        with suppress(InvalidInput):  # a context lacks what this design reads
+            (candidate,) = _CANDIDATES.validate_python([fields])
+            tuned = Tuner(population, goal.n).settle(candidate)
+            needs.append(forecast(population, tuned, goal, current=False).decisions_needed)
+    return min(filter(None, needs), default=population.spec.horizon)
 
 
 def _those_asked(
     population: Population, asked: Sequence[Candidate], goal: Goal, current: Design | None
 ) -> list[Forecast]:
-    tuner, spec, forecasts = Tuner(population, goal.n), population.spec, []
+    tuner, forecasts = Tuner(population, goal.n, goal.aim), []
     for at, candidate in enumerate(asked):
         try:
             tuned = tuner.settle(candidate)
-            Spec(targets=spec.targets, baseline=spec.baseline, design=tuned.design)
+            Spec(**dict(population.spec) | {"design": tuned.design})
             forecasts.append(forecast(population, tuned, goal, current=tuned.design == current))
         except ValidationError as error:
             reason = error.errors()[0]["msg"].removeprefix("Value error, ")
@@ -96,18 +114,26 @@ def _those_asked(
     return forecasts
 
 
-def _all_that_apply(population: Population, goal: Goal, current: Design | None) -> list[Forecast]:
-    """The optimal designs keep the options of the current one, so that applying one loses none."""
-    spec = population.spec
+def _optimal_designs(spec: Spec, aim: Aim, current: Design | None) -> list[dict[str, Any]]:
+    """They keep the options of the current design, so that applying one loses none."""
     options = current.model_dump() if isinstance(current, OptimalOptions) else {}
     safety = {"min_value_ratio": options.pop("min_value_ratio", None)}
-    optimal = [options | safety | {"kind": "neyman"}]
+    designs = [options | safety | {"kind": "neyman"}]
     if spec.baseline is not None and len(spec.targets) > 1:
-        optimal.append(options | safety | {"kind": "contrast"})
-    optimal += [options | {"kind": "on_policy"}, options | {"kind": "minimax"}]
+        designs.append(options | safety | {"kind": "contrast"})
+    designs.append(options | {"kind": "on_policy"})
+    if aim == "compare" and safety["min_value_ratio"] is None:
+        designs.append(options | {"kind": "contrast", "min_value_ratio": SUGGESTED_RATIO})
+    if spec.slate is None:
+        designs.append(options | {"kind": "minimax"})
+    return designs
 
-    tuner, forecasts = Tuner(population, goal.n), []
-    for candidate in _CANDIDATES.validate_python([*optimal, *_SIMPLE_DESIGNS]):
+
+def _all_that_apply(population: Population, goal: Goal, current: Design | None) -> list[Forecast]:
+    optimal = _optimal_designs(population.spec, goal.aim, current)
+    simple = _SIMPLE_DESIGNS if population.spec.slate is None else _SIMPLE_PAGE_DESIGNS
+    tuner, forecasts = Tuner(population, goal.n, goal.aim), []
+    for candidate in _CANDIDATES.validate_python([*optimal, *simple]):
         with suppress(InvalidInput):  # a context lacks what this design reads
             tuned = tuner.settle(candidate)
             forecasts.append(forecast(population, tuned, goal, current=tuned.design == current))
@@ -124,7 +150,7 @@ def _keeping_safety(
         return design.min_value_ratio if isinstance(design, SafeOptimal) else None
 
     safe = [entry for entry in forecasts if ratio(entry.design) is not None]
-    if not safe:
+    if not safe or ratio(current) is None:
         return forecasts
     message = (
         f"The experiment must earn {ratio(current):g} of the baseline's reward, so only designs "
@@ -134,25 +160,54 @@ def _keeping_safety(
     return safe
 
 
-def _best(
-    forecasts: list[Forecast],
-    goal: Goal,
-    basis: str,
-    error: Callable[[Forecast], float],
-    reaches_margin: Callable[[Forecast], bool],
-) -> Forecast:
-    """The least error, after the handicaps. Of equal ones, the first."""
+def _best(forecasts: list[Forecast], aim: Aim, goal: Goal, basis: Basis) -> Forecast:
+    """Of those that reach the goal, if any do, the one with the least error after the handicaps,
+    or the soonest to find a lift. Of equal ones, the first.
+    """
+
+    def needs(entry: Forecast) -> list[int | None]:
+        if aim == "values":
+            return [entry.samples_needed]
+        return [gap.decisions_needed for gap in entry.differences.values()]
+
+    def cost(entry: Forecast) -> float:
+        if aim == "values":
+            return entry.mse
+        return max(filter(None, needs(entry))) if goal.test and able else entry.difference_mse or 0
 
     def handicapped(entry: Forecast) -> float:
         if entry.biased:
-            return error(entry) / BIASED_MUST_REACH
-        return error(entry) / (TUNED_ON_LOG_MUST_REACH if entry.tuned and basis == "log" else 1)
+            return cost(entry) / BIASED_MUST_REACH
+        return cost(entry) / (TUNED_ON_LOG_MUST_REACH if entry.tuned and basis == "log" else 1)
 
-    if goal.margin is not None:
-        forecasts = [entry for entry in forecasts if reaches_margin(entry)] or forecasts
-    scores = [handicapped(entry) for entry in forecasts]
-    least = min(scores) * (1 + 1e-6)
-    return next(entry for entry, score in zip(forecasts, scores, strict=True) if score <= least)
+    able = [entry for entry in forecasts if all(needs(entry))]
+    scored = [(handicapped(entry), entry) for entry in able or forecasts]
+    least = min(score for score, _ in scored) * (1 + 1e-6)
+    return next(entry for score, entry in scored if score <= least)
+
+
+def _assumptions(spec: Spec, goal: Goal, best: Forecast) -> Iterator[Notice]:
+    if spec.slate is not None:
+        yield Notice(
+            code="click_model_assumed",
+            message="A slot is taken to earn its position's weight times its action's reward, "
+            "whatever else is on the page. If so, and the weights are right, these figures hold. "
+            "An A/B test assumes neither.",
+        )
+    if spec.ramp < 1:
+        yield Notice(
+            code="ramped",
+            message=f"Only {100 * spec.ramp:g}% of decisions follow a design, and the rest the "
+            "baseline. Counts are of all decisions. The A/B test still splits all the traffic, "
+            "and parameters are tuned, and their curves drawn, for a ramp of 1.",
+        )
+    if goal.aim == "compare" and goal.test and best.decisions_needed is None:
+        yield Notice(
+            code="lift_out_of_reach",
+            message="No design would find this lift for every target: one takes the same actions "
+            "as the baseline, or logging leaves out actions that could hide the lift. Check the "
+            "targets, the ramp and the designs' `biased`.",
+        )
 
 
 def _bias_notice(field: str, entry: Forecast) -> list[Notice]:

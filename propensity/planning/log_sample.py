@@ -6,7 +6,7 @@ import numpy as np
 
 from propensity.evaluation.visits import Visit
 from propensity.model.context import Context, Floats, Indices
-from propensity.planning import sampling
+from propensity.planning.sampling import Budget, changed_meanwhile
 
 # The error of a design depends on rewarded rows alone, so a sample favours them by this factor.
 # The others only tell how traffic is spread.
@@ -15,7 +15,7 @@ _THRESHOLD_STEP = 1.1
 
 
 @dataclass(slots=True)
-class Tally:
+class ChoiceSums:
     """The rows of one context under one set of eligible actions."""
 
     id: str
@@ -32,17 +32,17 @@ class Tally:
 
 
 class LogSample:
-    """Keeps every tally until a plan's budget is spent, and a seeded sample of them after that.
+    """Keeps every choice until a plan's budget is spent, and a seeded sample of them after that.
 
-    A tally whose importance is below the threshold survives with probability importance/threshold
+    A choice whose importance is below the threshold survives with probability importance/threshold
     and is scaled up by the inverse. Each such step leaves every sum's expectation as it was.
     """
 
-    def __init__(self, targets: int) -> None:
-        self.tallies: dict[tuple[str, bytes | None], Tally] = {}
+    def __init__(self, budget: Budget) -> None:
+        self.choices: dict[tuple[str, bytes | None], ChoiceSums] = {}
         self.contexts: dict[str, Context] = {}
         self.sampled = False
-        self._targets = targets
+        self._budget = budget
         self._threshold = 1.0
         self._eligible_actions = self._stored_actions = 0
         self._rng = np.random.default_rng(0)
@@ -53,49 +53,48 @@ class LogSample:
         key = (id_, None if eligible is None else eligible.tobytes())
         importance = len(rewards) + _REWARDED_ROW * np.count_nonzero(rewards)
         chance = 1.0
-        if (tally := self.tallies.get(key)) is None:
+        if (each := self.choices.get(key)) is None:
             chance = min(importance / self._threshold, 1.0)
             if chance < 1 and self._rng.random() >= chance:
                 return
-            sampling.check_fits(id_, len(context.actions), self._targets)
+            self._budget.check_fits(id_, len(context.actions))
             size = len(context.actions if eligible is None else eligible)
-            tally = self.tallies[key] = Tally(id_, eligible, np.zeros((3, size)))
+            each = self.choices[key] = ChoiceSums(id_, eligible, np.zeros((3, size)))
             self._eligible_actions += size
             if id_ not in self.contexts:
                 self.contexts[id_] = context
                 self._stored_actions += len(context.actions)
         if (first := self.contexts[id_]) is not context and first.actions != context.actions:
-            raise sampling.changed_meanwhile()
+            raise changed_meanwhile()
 
         known = visit.positions >= 0
         terms = (events / propensities)[known] / chance
-        for sums in tally.sums:
+        for sums in each.sums:
             np.add.at(sums, visit.positions[known], terms)
             terms = terms * rewards[known]
-        tally.seen += (seen := float(events.sum()))
-        tally.events += seen / chance
-        tally.importance += importance / chance
+        each.seen += (seen := float(events.sum()))
+        each.events += seen / chance
+        each.importance += importance / chance
         while self._is_over_budget():
             self._thin()
 
     def _is_over_budget(self) -> bool:
         actions = max(self._eligible_actions, self._stored_actions)
-        too_many = len(self.tallies) > sampling.MAX_CONTEXTS
-        return too_many or actions > sampling.action_budget(self._targets)
+        return len(self.choices) > self._budget.contexts or actions > self._budget.actions
 
     def _thin(self) -> None:
         self.sampled = True
         threshold = self._threshold * _THRESHOLD_STEP
-        chances = np.minimum([tally.importance / threshold for tally in self.tallies.values()], 1)
+        chances = np.minimum([each.importance / threshold for each in self.choices.values()], 1)
         survives = self._rng.random(len(chances)) < chances
         if not survives.any():
             return
         self._threshold = threshold
-        for key, chance, stays in zip(list(self.tallies), chances, survives, strict=True):
+        for key, chance, stays in zip(list(self.choices), chances, survives, strict=True):
             if not stays:
-                del self.tallies[key]
+                del self.choices[key]
             elif chance < 1:
-                self.tallies[key].scale(1 / chance)
-        self.contexts = {tally.id: self.contexts[tally.id] for tally in self.tallies.values()}
-        self._eligible_actions = sum(tally.sums.shape[1] for tally in self.tallies.values())
+                self.choices[key].scale(1 / chance)
+        self.contexts = {each.id: self.contexts[each.id] for each in self.choices.values()}
+        self._eligible_actions = sum(each.sums.shape[1] for each in self.choices.values())
         self._stored_actions = sum(len(context.actions) for context in self.contexts.values())

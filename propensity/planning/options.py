@@ -16,9 +16,10 @@ DEFAULT_LEVEL = 0.95
 class PlanOptions(BaseModel):
     """What the log is to show, and how surely. Planning and tuning share these."""
 
-    goal: Literal["values", "compare"] = Field(
-        default="values",
-        description="Recommend for each target's value, or for its difference from the baseline.",
+    goal: Literal["values", "compare"] | None = Field(
+        default=None,
+        description="Recommend for each target's value, or for its difference from the baseline. "
+        "By default `compare` if there is a `min_lift` and a difference, and otherwise `values`.",
     )
     n: Count | None = Field(
         default=None,
@@ -57,6 +58,11 @@ class PlanOptions(BaseModel):
         le=1,
         description="The share of decisions that follow the design. By default the experiment's.",
     )
+    source: Literal["stored", "requests"] | None = Field(
+        default=None,
+        description="Plan for the experiment's stored contexts, or for its recent inline requests. "
+        "By default the stored ones, if it has any.",
+    )
 
 
 class PlanRequest(PlanOptions, Model):
@@ -93,6 +99,8 @@ class PlanRequest(PlanOptions, Model):
                     raise ValueError(f"{name!r} comes from the experiment; leave one of them out")
         elif not self.targets or not self.contexts:
             raise ValueError("give 'experiment', or at least one each of 'targets' and 'contexts'")
+        elif self.source is not None:
+            raise ValueError("'source' picks among an experiment's contexts; leave it out")
         elif self.baseline is not None and self.baseline not in self.targets:
             raise ValueError(
                 f"baseline {self.baseline!r} is not a target; "

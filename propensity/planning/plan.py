@@ -1,93 +1,95 @@
 """A plan from estimates: how each design will do, before anything is logged."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
+from pydantic import ValidationError
 
 from propensity.design.choice import Choice
-from propensity.design.error import sufficient_probabilities
 from propensity.design.rewards import stated_second_moments
 from propensity.model.context import Context, Floats
 from propensity.model.context_body import check_id_length
 from propensity.model.errors import InvalidInput, shown
 from propensity.model.limits import Limits
-from propensity.model.spec import OptimalOptions, RewardRule, Spec
+from propensity.model.spec import OptimalOptions, Spec
 from propensity.model.stored import StoredExperiment
-from propensity.planning.answers import ContextCount, Plan
+from propensity.model.validation import invalid
+from propensity.planning.answers import Plan
 from propensity.planning.comparison import compare
-from propensity.planning.forecast import Goal
-from propensity.planning.options import PlanRequest
-from propensity.planning.population import Population, Situation, in_context
-from propensity.planning.sampling import Share, changed_meanwhile, sample_contexts
+from propensity.planning.options import PlanOptions, PlanRequest
+from propensity.planning.population import in_context
+from propensity.planning.traffic import traffic_of_body, traffic_of_experiment
 from propensity.tables.source import Notice
 
 
 def plan(request: PlanRequest, stored: StoredExperiment | None, limits: Limits) -> Plan:
     """`stored` is the experiment that the request names, if it names one."""
-    contexts: Iterable[tuple[str, Context]]
     if stored is None:
-        reward = request.reward or RewardRule()
-        spec = Spec(targets=request.targets or {}, baseline=request.baseline, reward=reward)
-        inline = _inline_contexts(request, spec, limits)
-        shares = {id_: (context.share, len(context.actions)) for id_, context in inline.items()}
-        used, sampled = sample_contexts(shares, len(spec.targets))
-        contexts = ((id_, inline[id_]) for id_ in used)
+        given = {
+            name: getattr(request, name) for name in ("targets", "baseline", "reward", "slate")
+        }
+        spec = _changed(Spec(), **given, ramp=request.ramp, horizon=request.horizon)
+        traffic = traffic_of_body(_contexts_in_body(request, spec, limits), spec)
     else:
-        spec = spec_with_targets(stored)
-        shares = stored.shares()
-        used, sampled = sample_contexts(shares, len(spec.targets))
-        contexts = ((found.id, found.context) for found in stored.contexts(list(used)))
+        spec = spec_to_plan(stored, request)
+        traffic = traffic_of_experiment(stored, spec, request.source)
+    second_moment = _second_moment_name(request, spec)
 
-    situations = _situations(dict(contexts), used, spec, request)
-    count = ContextCount(total=len(shares), used=len(situations), sampled=sampled)
+    def moments(choice: Choice) -> tuple[Floats, Floats]:
+        means = _true_means(choice, request.truth, spec.reward.max)
+        return means, _true_second_moments(choice, means, second_moment, spec.reward.max)
+
     return compare(
-        Population(spec, situations),
+        traffic.population(spec, moments),
+        request,
         request.designs,
-        Goal(request.n, request.margin, request.level),
         current=None if stored is None else spec.design,
         basis="estimates" if request.truth is None else "truth",
-        contexts=count,
-        warnings=_notices(request, spec, count),
+        contexts=traffic.count,
+        warnings=[*_notices(request, spec), *traffic.notices],
     )
 
 
-def spec_with_targets(stored: StoredExperiment) -> Spec:
+def plan_from_dict(body: Mapping[str, Any], limits: Limits) -> dict[str, Any]:
+    """The body of `/plan` to its answer, for a caller that has no stored experiments."""
+    if body.get("experiment") is not None:
+        raise InvalidInput(
+            "invalid_request",
+            "Only the service has stored experiments. Give `targets` and `contexts` instead.",
+        )
+    try:
+        request = PlanRequest.model_validate(dict(body))
+    except ValidationError as error:
+        raise invalid(error) from None
+    return plan(request, None, limits).model_dump(mode="json")
+
+
+def spec_to_plan(stored: StoredExperiment, options: PlanOptions, **changes: object) -> Spec:
+    """The experiment's spec, with what the options put in its place."""
     if not stored.spec.targets:
         raise InvalidInput(
             "no_targets",
             f"experiment {stored.name!r} has no target whose error could be predicted; add one",
         )
-    return stored.spec
+    return _changed(stored.spec, **changes, ramp=options.ramp, horizon=options.horizon)
 
 
-def _inline_contexts(request: PlanRequest, spec: Spec, limits: Limits) -> dict[str, Context]:
+def _changed(spec: Spec, **changes: object) -> Spec:
+    """A change that is None is not made."""
+    try:
+        return Spec(**dict(spec) | {name: new for name, new in changes.items() if new is not None})
+    except ValidationError as error:
+        raise invalid(error) from None
+
+
+def _contexts_in_body(request: PlanRequest, spec: Spec, limits: Limits) -> dict[str, Context]:
     contexts = {}
     for id_, body in (request.contexts or {}).items():
         check_id_length("context id", id_, limits)
         with in_context(id_):
             contexts[id_] = body.to_context(spec.reward.max, limits)
     return contexts
-
-
-def _situations(
-    contexts: Mapping[str, Context], shares: Mapping[str, Share], spec: Spec, request: PlanRequest
-) -> list[Situation]:
-    if not contexts:
-        raise changed_meanwhile()
-    found = sum(shares[id_].weight for id_ in contexts)  # below 1 if one was deleted meanwhile
-    second_moment = _second_moment_name(request, spec)
-    situations = []
-    for id_, context in contexts.items():
-        with in_context(id_):
-            choice = Choice(context)
-            means = _true_means(choice, request.truth, spec.reward.max)
-            moments = _true_second_moments(choice, means, second_moment, spec.reward.max)
-        thresholds = sufficient_probabilities(means, moments, request.n * shares[id_].traffic)
-        weight = shares[id_].weight / found
-        situations.append(
-            Situation(id_, choice, weight, means * weight, moments * weight, thresholds)
-        )
-    return situations
 
 
 def _true_second_moments(
@@ -135,7 +137,7 @@ def _second_moment_name(request: PlanRequest, spec: Spec) -> str | None:
     return next(iter(named), None)
 
 
-def _notices(request: PlanRequest, spec: Spec, contexts: ContextCount) -> list[Notice]:
+def _notices(request: PlanRequest, spec: Spec) -> list[Notice]:
     found = {}
     if request.truth is None:
         found["estimates_taken_as_true"] = (
@@ -146,10 +148,5 @@ def _notices(request: PlanRequest, spec: Spec, contexts: ContextCount) -> list[N
         found["worst_case_variance"] = (
             f"Rewards are taken to be 0 or {spec.reward.max:g}, the worst case for variance. "
             "For rewards in between, name a score set of E[r²] in `second_moment`."
-        )
-    if contexts.sampled:
-        found["contexts_sampled"] = (
-            f"The figures come from {contexts.used:,} of the {contexts.total:,} contexts, drawn "
-            "by share, and so have a sampling error of their own."
         )
     return [Notice(code=code, message=message) for code, message in found.items()]

@@ -6,10 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from propensity.model.errors import Conflict, InvalidInput, TooLarge, shown
+from propensity.model.spec import Spec
 
 MAX_CONTEXTS = 2_000
 MAX_ACTIONS = 2_000_000  # over all contexts
 MAX_CELLS = 16_000_000  # actions × targets
+_PAGE_COST = 4  # a plan for pages takes that many times fewer contexts and cells
 _DRAWS = 200_000
 
 
@@ -18,17 +20,22 @@ class Share(NamedTuple):
     traffic: float  # its part of all traffic
 
 
-def action_budget(targets: int) -> int:
-    return min(MAX_ACTIONS, MAX_CELLS // targets)
+class Budget(NamedTuple):
+    contexts: int
+    actions: int  # over all contexts
 
+    @classmethod
+    def of(cls, spec: Spec) -> "Budget":
+        cost = 1 if spec.slate is None else _PAGE_COST
+        return cls(MAX_CONTEXTS // cost, min(MAX_ACTIONS, MAX_CELLS // cost // len(spec.targets)))
 
-def check_fits(id_: str, actions: int, targets: int) -> None:
-    if actions > action_budget(targets):
-        raise TooLarge(
-            "plan_too_large",
-            f"context {shown(id_)} has {actions:,} actions, and a plan for {targets} targets "
-            f"takes at most {action_budget(targets):,}; plan for fewer targets or actions",
-        )
+    def check_fits(self, id_: str, actions: int) -> None:
+        if actions > self.actions:
+            raise TooLarge(
+                "plan_too_large",
+                f"context {shown(id_)} has {actions:,} actions, and a plan for these targets "
+                f"takes at most {self.actions:,}; plan for fewer targets or actions",
+            )
 
 
 def changed_meanwhile() -> Conflict:
@@ -36,9 +43,9 @@ def changed_meanwhile() -> Conflict:
 
 
 def sample_contexts(
-    shares: Mapping[str, tuple[float, int]], targets: int
+    shares: Mapping[str, tuple[float, int]], budget: Budget
 ) -> tuple[dict[str, Share], bool]:
-    """From each context's share and size to those to use, and whether they are only a sample.
+    """The contexts to use, given each one's share and size, and whether they are only a sample.
 
     A sample is seeded, drawn by share with replacement until the budget is spent, and weighted by
     how often each context was drawn.
@@ -51,15 +58,14 @@ def sample_contexts(
     traffic = np.array([shares[id_][0] for id_ in ids], dtype=np.float64)
     traffic /= traffic.sum()
     sizes = np.array([shares[id_][1] for id_ in ids])
-    check_fits(ids[sizes.argmax()], int(sizes.max()), targets)
+    budget.check_fits(ids[sizes.argmax()], int(sizes.max()))
 
-    budget = action_budget(targets)
-    sampled = len(ids) > MAX_CONTEXTS or int(sizes.sum()) > budget
+    sampled = len(ids) > budget.contexts or int(sizes.sum()) > budget.actions
     weights = traffic
     if sampled:
         draws = np.random.default_rng(0).choice(len(ids), size=_DRAWS, p=traffic)
         firsts = np.sort(np.unique(draws, return_index=True)[1])
-        fitting = min(int((sizes[draws[firsts]].cumsum() <= budget).sum()), MAX_CONTEXTS)
+        fitting = min(int((sizes[draws[firsts]].cumsum() <= budget.actions).sum()), budget.contexts)
         kept = draws[: firsts[fitting]] if fitting < len(firsts) else draws
         weights = np.bincount(kept, minlength=len(ids)) / len(kept)
     used = {ids[at]: Share(float(weights[at]), float(traffic[at])) for at in weights.nonzero()[0]}

@@ -10,11 +10,12 @@ from pydantic import TypeAdapter
 from scipy.optimize import minimize_scalar
 
 from propensity.model.context import Floats
+from propensity.model.errors import InvalidInput
 from propensity.model.spec import Design
 from propensity.planning.answers import CurvePoint, Parameter
 from propensity.planning.candidates import Candidate, OpenPower, OpenSoftmax
-from propensity.planning.population import Population
-from propensity.planning.ranking import Outcome, Ranking
+from propensity.planning.curves import Curves, Outcome
+from propensity.planning.population import Aim, Population
 
 _DESIGN: TypeAdapter[Design] = TypeAdapter(Design)
 _K_POINTS = 200
@@ -31,10 +32,11 @@ class Tuned:
 
 
 class Tuner:
-    def __init__(self, population: Population, n: int) -> None:
+    def __init__(self, population: Population, n: int, aim: Aim = "values") -> None:
         self._population = population
         self._n = n
-        self._rankings: dict[bool, tuple[str | None, Ranking]] = {}
+        self._aim = aim
+        self._kept: dict[bool, tuple[str | None, Curves]] = {}
 
     def settle(self, candidate: Candidate) -> Tuned:
         """Give the open parameters their best values. A design with none is returned as it is."""
@@ -44,19 +46,25 @@ class Tuner:
         if candidate.kind == "softmax" or candidate.kind == "power":
             best, curve = self._soft(candidate)
         elif candidate.kind == "top_k" and candidate.k == "auto":
-            best["k"], curve = _best_k(self.ranking(candidate.scores), 0.0)
+            best["k"], curve = _best_k(self._curves(candidate.scores), 0.0)
         elif candidate.kind == "epsilon_greedy" and candidate.epsilon == "auto":
-            outcomes = self.ranking(candidate.scores).epsilon_greedy(_EPSILONS)
+            outcomes = self._curves(candidate.scores).epsilon_greedy(_EPSILONS)
             curve = _curve(dict(zip(_EPSILONS.tolist(), outcomes, strict=True)))
             best["epsilon"] = curve[_first_least(np.array([point.mse for point in curve]))].value
         return Tuned(_DESIGN.validate_python({**fields, **best}), list(best), curve)
 
-    def ranking(self, scores: str | None, *, logarithmic: bool = False) -> Ranking:
-        """Only the latest of each sort is kept, as each is several times the population's size."""
-        kept = self._rankings.get(logarithmic)
+    def _curves(self, scores: str | None, *, logarithmic: bool = False) -> Curves:
+        """Curves are several times the population's size, so only the latest two are kept."""
+        if self._population.spec.slate is not None:
+            raise InvalidInput(
+                "cannot_tune_pages",
+                "a parameter cannot be tuned for a slate; give k, alpha, degree or epsilon a "
+                "value, and list the design once for each value to compare",
+            )
+        kept = self._kept.get(logarithmic)
         if kept is None or kept[0] != scores:
-            ranking = Ranking(self._population, self._n, scores, logarithmic=logarithmic)
-            kept = self._rankings[logarithmic] = (scores, ranking)
+            curves = Curves(self._population, self._n, self._aim, scores, logarithmic=logarithmic)
+            kept = self._kept[logarithmic] = (scores, curves)
         return kept[1]
 
     def _soft(
@@ -65,17 +73,17 @@ class Tuner:
         name: Parameter = "alpha" if candidate.kind == "softmax" else "degree"
         greed, k = getattr(candidate, name), candidate.k
 
-        def ranking(greed: float) -> Ranking:
+        def curves(greed: float) -> Curves:
             # Degree 0 also takes the actions that score 0, which no other degree does.
-            return self.ranking(candidate.scores, logarithmic=name == "degree" and greed > 0)
+            return self._curves(candidate.scores, logarithmic=name == "degree" and greed > 0)
 
         if k == "auto":
             best: dict[Parameter, Any] = {}
             if greed == "auto":
                 greed = best[name] = _search(
-                    lambda greed: ranking(greed).mse_by_k(greed).min(), ranking(1).spread, 2
+                    lambda greed: curves(greed).mse_by_k(greed).min(), curves(1).spread, 2
                 )[0]
-            best_k, curve = _best_k(ranking(greed), greed)
+            best_k, curve = _best_k(curves(greed), greed)
             return {"k": best_k, **best}, curve
         if greed != "auto":
             return {}, None
@@ -83,10 +91,10 @@ class Tuner:
         outcomes: dict[float, Outcome] = {}
 
         def mse(greed: float) -> float:
-            outcomes[greed] = ranking(greed).at(greed, k)
+            outcomes[greed] = curves(greed).at(greed, k)
             return outcomes[greed].mse
 
-        greed, grid = _search(mse, ranking(1).spread, 8)
+        greed, grid = _search(mse, curves(1).spread, 8)
         return {name: greed}, _curve({value: outcomes[value] for value in (*grid, greed)})
 
 
@@ -111,7 +119,7 @@ def _search(
     if len(grid) == 1:
         return 0.0, grid
 
-    # On a log scale of error, which is convex too, and in units that keep the solver's sums finite.
+    # The solver sees the error's logarithm, and greed as a share of `right`, so nothing overflows.
     left, right = grid[max(at - 1, 0)], grid[min(at + 1, len(grid) - 1)]
     found = minimize_scalar(
         lambda share: np.log(np.clip(mse(share * right), 1e-300, 1e300)),
@@ -124,13 +132,13 @@ def _search(
     return refined if better else grid[at], grid
 
 
-def _best_k(ranking: Ranking, greed: float) -> tuple[int, list[CurvePoint]]:
+def _best_k(curves: Curves, greed: float) -> tuple[int, list[CurvePoint]]:
     """Every k is tried; a long curve is thinned to points evenly spread on a log scale."""
-    errors, values = ranking.mse_by_k(greed), ranking.logging_value_by_k(greed)
+    errors, values = curves.mse_by_k(greed), curves.logging_value_by_k(greed)
     best = _first_least(errors) + 1
-    shown = list(range(1, ranking.size + 1))
-    if ranking.size > _K_POINTS:
-        shown = [best, *np.geomspace(1, ranking.size, _K_POINTS).round().astype(int).tolist()]
+    shown = list(range(1, curves.size + 1))
+    if curves.size > _K_POINTS:
+        shown = [best, *np.geomspace(1, curves.size, _K_POINTS).round().astype(int).tolist()]
     return best, _curve({k: Outcome(errors[k - 1], values[k - 1]) for k in shown})
 
 

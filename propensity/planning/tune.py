@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from propensity.design.choice import Choice
-from propensity.design.error import sufficient_probabilities
+from propensity.design.error import threshold_scales
 from propensity.evaluation.models import LogOptions
 from propensity.evaluation.reading import Log
 from propensity.evaluation.visits import Batch, batches
@@ -18,12 +18,12 @@ from propensity.model.spec import Spec
 from propensity.model.stored import StoredExperiment
 from propensity.planning.answers import ContextCount, Plan
 from propensity.planning.comparison import compare
-from propensity.planning.forecast import Goal
 from propensity.planning.log_sample import LogSample
-from propensity.planning.options import DEFAULT_LEVEL
+from propensity.planning.options import PlanOptions
 from propensity.planning.past_log import OPEN_WINDOWS, events_of, kept_rows, want_stored_context
-from propensity.planning.plan import spec_with_targets
-from propensity.planning.population import Population, Situation
+from propensity.planning.plan import spec_to_plan
+from propensity.planning.population import Population, WeightedChoice
+from propensity.planning.sampling import Budget
 from propensity.tables.source import Notice, Source
 
 _FEW_REWARDED_ROWS = 100
@@ -44,22 +44,20 @@ def tune(
     stored: StoredExperiment,
     scratch: Path,
     limits: Limits,
-    *,
-    n: int | None = None,
-    margin: float | None = None,
-    level: float = DEFAULT_LEVEL,
+    asked: PlanOptions,
 ) -> Plan:
     """Designs and targets read the contexts as they are stored now. `n` is by default the log's."""
-    spec = spec_with_targets(stored)
-    sample, counts = LogSample(len(spec.targets)), _Counts()
+    spec = spec_to_plan(stored, asked)
+    sample, counts = LogSample(Budget.of(spec)), _Counts()
     with Log(logs, options, scratch=scratch, limits=limits) as log:
         for batch in batches(_frames(log, stored), log, stored):
             _add(batch, sample, counts)
         warnings = log.finish()
     _refuse_uninformative(counts)
 
-    goal = Goal(n or min(round(counts.events), 2**53), margin, level)
-    population = Population(spec, list(_situations(sample, spec, counts.events, goal.n)))
+    if asked.n is None and asked.min_lift is None:
+        asked = asked.model_copy(update={"n": min(round(counts.events), 2**53)})
+    population = Population(spec, list(_weighted_choices(sample, spec, counts.events)))
     if not any(target.dot(population.squares) for target in population.targets.values()):
         raise InvalidInput(
             "no_rewards",
@@ -67,13 +65,16 @@ def tune(
             "perfect. Send a longer log, or one that took the targets' actions.",
         )
     contexts = ContextCount(
-        total=len(stored.shares()), used=len(sample.contexts), sampled=sample.sampled
+        source="stored",
+        total=len(stored.shares()),
+        used=len(sample.contexts),
+        sampled=sample.sampled,
     )
     with np.errstate(over="ignore"):  # a curve leaves out the points whose error is infinite
         return compare(
             population,
+            asked,
             None,
-            goal,
             current=spec.design,
             basis="log",
             contexts=contexts,
@@ -115,18 +116,22 @@ def _refuse_uninformative(counts: _Counts) -> None:
         )
 
 
-def _situations(sample: LogSample, spec: Spec, events: float, n: int) -> Iterator[Situation]:
-    sampled_events = sum(tally.events for tally in sample.tallies.values())
-    for tally in sample.tallies.values():
-        choice = Choice(sample.contexts[tally.id], tally.eligible)
+def _weighted_choices(sample: LogSample, spec: Spec, events: float) -> Iterator[WeightedChoice]:
+    sampled_events = sum(each.events for each in sample.choices.values())
+    for each in sample.choices.values():
+        choice = Choice(sample.contexts[each.id], each.eligible)
         # One action has too few rows to tell its own mean, so its threshold uses the estimate.
         means = np.zeros(choice.size) if choice.estimates is None else choice.estimates
-        thresholds = sufficient_probabilities(
-            means, means * spec.reward.max, n * tally.seen / events
-        )
-        _, rewards, squares = tally.sums / events
-        yield Situation(
-            tally.id, choice, tally.events / sampled_events, rewards, squares, thresholds
+        scales = threshold_scales(means, means * spec.reward.max)
+        _, rewards, squares = each.sums / events
+        yield WeightedChoice(
+            each.id,
+            choice,
+            each.events / sampled_events,
+            rewards,
+            squares,
+            scales,
+            each.seen / events,
         )
 
 
@@ -153,11 +158,11 @@ def _notices(population: Population, sample: LogSample, counts: _Counts) -> Iter
         yield Notice(
             code="contexts_sampled",
             message=f"The log has too many contexts or sets of eligible actions to use them all. "
-            f"The figures come from {len(sample.tallies):,}, drawn by their rewarded rows and "
+            f"The figures come from {len(sample.choices):,}, drawn by their rewarded rows and "
             "reweighted, and so have a sampling error of their own.",
         )
         return  # a sample has too few unrewarded rows to judge overlap by
-    exposures = np.concatenate([tally.sums[0] for tally in sample.tallies.values()])
+    exposures = np.concatenate([each.sums[0] for each in sample.choices.values()])
     for name, target in population.targets.items():
         if (mean_weight := target.dot(exposures) / counts.events) < _LEAST_MEAN_WEIGHT:
             yield Notice(

@@ -17,6 +17,10 @@ class InMemoryExperiment:
     stored: dict[str, Context]
     name: str = "home"
     loaded: list[str] = field(default_factory=list)
+    recent: list = field(default_factory=list)
+
+    def recent_requests(self):
+        return self.recent
 
     def past_spec(self, digest):
         return None

@@ -11,6 +11,7 @@ from propensity.model.errors import InvalidInput
 from propensity.model.limits import Limits
 from propensity.planning import sampling
 from propensity.planning.calibrate import calibrate
+from propensity.planning.options import PlanOptions
 from propensity.planning.slope import SlopeSums
 from propensity.planning.tune import tune
 from propensity.tables.source import Source
@@ -29,7 +30,8 @@ def on_log(tmp_path):
             frame = frame.with_columns(action="a" + pl.col("action").cast(pl.String).str.zfill(6))
         frame.write_csv(tmp_path / "log.csv")
         logs = [Source(tmp_path / "log.csv", "log.csv")]
-        return function(logs, LogOptions(), stored, tmp_path, Limits(), **more)
+        asked = [PlanOptions(**more)] if function is tune else []
+        return function(logs, LogOptions(), stored, tmp_path, Limits(), *asked)
 
     return on_log
 

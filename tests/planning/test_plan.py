@@ -173,17 +173,25 @@ def test_many_contexts_are_sampled_by_share_and_only_those_are_loaded(experiment
     contexts = {f"u{i}": [0.1, 0.1] for i in range(3_000)}
     stored = experiment(contexts | {"big": {"estimates": [0.9], "share": 9_000}}, targets=UNIFORM)
     plan = ask(stored, n=100, designs=[NEYMAN])
-    assert plan.contexts.model_dump() == {"total": 3_001, "used": 300, "sampled": True}
+    assert plan.contexts.model_dump() == {
+        "source": "stored",
+        "total": 3_001,
+        "used": 300,
+        "sampled": True,
+    }
     assert len(stored.loaded) == 300
     assert plan.designs[0].logging_value == pytest.approx(0.7, abs=0.03)
     assert "contexts_sampled" in codes(plan)
 
 
 def test_a_sample_keeps_to_the_budget_of_actions():
-    used, sampled = sampling.sample_contexts({f"u{i}": (1, 300_000) for i in range(50)}, targets=1)
+    def budget(targets):
+        return sampling.Budget.of(Spec(targets={f"t{i}": UNIFORM["t"] for i in range(targets)}))
+
+    used, sampled = sampling.sample_contexts({f"u{i}": (1, 300_000) for i in range(50)}, budget(1))
     assert (len(used), sampled) == (6, True)
     with pytest.raises(Problem, match="300,000 actions"):
-        sampling.sample_contexts({"u": (1, 300_000)}, targets=64)
+        sampling.sample_contexts({"u": (1, 300_000)}, budget(64))
 
 
 @pytest.mark.parametrize(

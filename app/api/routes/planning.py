@@ -16,9 +16,9 @@ from app.jobs.planning import Log, calibrate_log, make_plan, tune_log
 from app.store.experiments import Experiment
 from propensity.evaluation.models import LogOptions
 from propensity.model.errors import InvalidInput
-from propensity.model.spec import Count, Design, OptimalOptions
+from propensity.model.spec import Design, OptimalOptions
 from propensity.planning.answers import Calibration, Plan
-from propensity.planning.options import DEFAULT_LEVEL, PlanRequest
+from propensity.planning.options import PlanOptions, PlanRequest
 
 router = APIRouter(
     tags=["Planning"], dependencies=[needs(Role.ANALYST)], responses=errors(404, 429, 503)
@@ -33,14 +33,7 @@ class FitQuery(LogOptions, Period):
     )
 
 
-class TuneQuery(FitQuery):
-    n: Count | None = Field(
-        default=None, description="How many decisions will be logged. By default, the log's rows."
-    )
-    margin: float | None = Field(default=None, gt=0, description="The error to stay within.")
-    level: float = Field(
-        default=DEFAULT_LEVEL, gt=0, lt=1, description="How surely to stay within `margin`."
-    )
+class TuneQuery(FitQuery, PlanOptions): ...
 
 
 @router.post("/plan", response_model=Plan, openapi_extra=json_body(PlanRequest))
@@ -87,9 +80,7 @@ async def tune(
     tuned = await workspace.run(
         tune_log,
         *(workspace.service.settings, experiment, log, options, workspace.folder),
-        n=query.n,
-        margin=query.margin,
-        level=query.level,
+        PlanOptions(**query.model_dump(include=set(PlanOptions.model_fields))),
     )
     if query.apply:
         await _apply(workspace, experiment, tuned.recommended)

@@ -13,7 +13,7 @@ import numpy as np
 from propensity.design.choice import Choice
 from propensity.design.policies import refuse_negative
 from propensity.model.context import Floats, Indices
-from propensity.planning.population import Population, in_context
+from propensity.planning.population import Aim, Population, in_context
 
 # Weights stop at about 1e-200. Greed then never looks good merely because probabilities underflow.
 _LEAST_EXPONENT = -460.0
@@ -34,25 +34,25 @@ class _Block:
 
     real: Floats  # 1, or 0 for padding
     gaps: Floats  # the score minus the context's best
-    costs: Floats  # the targets' weighted mean of t² × Pr(x) × E[r²]
+    costs: Floats  # the weighted mean of t² × Pr(x) × E[r²], t being a target or a difference
     rewards: Floats
     cut_costs: Floats | None  # what a cut here adds by spreading its mass over the rest of a tie
 
 
-class Ranking:
+class Curves:
     """Softmax over the k best, for any alpha and k. Alpha 0 is `top_k`.
 
     `power` is softmax over the scores' logarithms, which is what `logarithmic` ranks by.
     """
 
     def __init__(
-        self, population: Population, n: int, scores: str | None, *, logarithmic: bool = False
+        self, population: Population, n: int, aim: Aim, scores: str | None, *, logarithmic: bool
     ) -> None:
         self._n = n
         orders, ranked_scores = [], []
-        for situation, span in zip(population.situations, population.spans, strict=True):
-            with in_context(situation.id):
-                order, ranked = _ranked(situation.choice, scores, logarithmic)
+        for each, span in zip(population.choices, population.spans, strict=True):
+            with in_context(each.id):
+                order, ranked = _ranked(each.choice, scores, logarithmic)
             orders.append(order + span.start)
             ranked_scores.append(ranked)
         sizes = np.array([len(order) for order in orders])
@@ -71,11 +71,11 @@ class Ranking:
         # Bias and the squared mean depend only on which actions are covered, and so only on k.
         self._offsets = np.zeros(self.size)
         costs = np.zeros(len(order))
-        for name, weight in population.weights(list(population.targets)).items():
-            gains = population.targets[name] * population.rewards
+        for weight, quantity in population.quantities(aim):
+            gains = quantity * population.rewards
             covered = np.bincount(tie_rank, gains[order], self.size).cumsum()
             self._offsets += weight * ((gains.sum() - covered) ** 2 - covered**2 / n)
-            costs += weight * (population.targets[name] ** 2 * population.squares)[order]
+            costs += weight * (quantity**2 * population.squares)[order]
 
         costs = np.bincount(tie, costs)[tie] / tie_size
         rewards = np.bincount(tie, population.rewards[order])[tie] / tie_size
