@@ -8,7 +8,7 @@ import os
 import resource
 import signal
 from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import AsyncExitStack, asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
 
 from app.jobs.contexts import check_stored_contexts
 from app.jobs.own_log import archive_batch
@@ -16,11 +16,14 @@ from app.runtime import scratch, telemetry
 from app.runtime.job_runner import JobRunner
 from app.serving.catalog import Catalog
 from app.serving.recorder import Recorder
+from app.serving.request_sample import FLUSH_SECONDS, RequestSample
+from app.serving.watch import BEAT_SECONDS, OutageWatch
 from app.settings import Settings, unknown_variables
-from app.store import experiments
+from app.store import experiments, mending
 from app.store.connection import Refused
 from app.store.experiments import Experiment
 from app.store.store import WORTH_A_FILE, Store
+from app.store.turns import take_turns
 from propensity.model.errors import NotFound, Problem, Unavailable
 from propensity.model.spec import Spec
 
@@ -39,7 +42,16 @@ class Service:
         self.deadline_seconds = settings.deadline_ms / 1000 * SHARE_OF_DEADLINE
         self.store = Store(settings)
         self.catalog = Catalog(self.store, self.deadline_seconds)
-        self.recorder = Recorder(self.store, self.catalog, self.deadline_seconds)
+        self._watch = OutageWatch(self.store.redis)
+        self._sample = RequestSample(self.store.redis, settings)
+        self.recorder = Recorder(
+            self.store,
+            self.catalog,
+            self.deadline_seconds,
+            self._watch,
+            self._sample,
+            self.require_store,
+        )
         self.jobs = JobRunner(settings.max_evaluations)
         self.held_body_bytes = 0
         self.last_served_at = -math.inf  # by `perf_counter`
@@ -53,9 +65,16 @@ class Service:
     async def experiment(self, name: str) -> Experiment:
         """The experiment as Redis has it now, past any cache."""
         self.require_store()
+        # The caller may go on to evaluate or plan, and must find what this worker has just seen.
+        if self._watch.has_refusals:
+            await self._watch.beat()
+        await self._sample.flush(name)
         return await experiments.get(self.store.redis, name)
 
-    async def put_spec(self, name: str, spec: Spec, *, replacing: str = "") -> Experiment:
+    async def put_spec(
+        self, name: str, spec: Spec, *, replacing: str = "", key: str | None = None
+    ) -> Experiment:
+        """`key` is the fingerprint of the caller's key, for the history."""
         try:
             current = await self.experiment(name)
         except NotFound:
@@ -65,7 +84,7 @@ class Service:
         try:
             partitions = self.settings.partitions
             return await experiments.put(
-                self.store.redis, name, spec, partitions, replacing=replacing
+                self.store.redis, name, spec, partitions, replacing=replacing, key=key
             )
         finally:  # also if the answer was lost, as the write may not have been
             self.catalog.forget_experiment(name)
@@ -79,6 +98,7 @@ class Service:
             parts.enter_context(self.jobs)
             try:
                 await self._check_store()
+                await self._beat()
             except Refused:
                 raise
             except Unavailable as problem:
@@ -87,6 +107,8 @@ class Service:
                 asyncio.create_task(_repeat(chore, seconds))
                 for chore, seconds in (
                     (self._check_store, CHECK_SECONDS),
+                    (self._beat, BEAT_SECONDS),
+                    (self._sample.flush_all, FLUSH_SECONDS),
                     (_stop_if_orphaned, CHECK_SECONDS / 5),
                     (self._archive, self.settings.archive_interval_seconds),
                     (self._sweep, SWEEP_SECONDS),
@@ -98,6 +120,9 @@ class Service:
                 for task in chores:
                     task.cancel()
                 await asyncio.wait(chores)
+                if self._watch.has_refusals:
+                    with suppress(Unavailable):
+                        await self._beat()
 
     async def _check_store(self) -> None:
         try:
@@ -116,15 +141,23 @@ class Service:
                 self.settings = self.settings.model_copy(update={"cluster_nodes": nodes})
         self._objection = None
 
+    async def _beat(self) -> None:
+        if self._objection is None:
+            await self._watch.beat()
+
     async def _archive(self) -> None:
-        if self._objection is None and await self.store.take_archiver_turn():
-            due = await experiments.get_all(self.store.redis)
+        if self._objection is not None:
+            return
+        redis = self.store.redis
+        if formats := await take_turns(redis, self.settings.archive_interval_seconds):
+            due = [each for each in await experiments.get_all(redis) if each.format in formats]
             while due:  # a batch each in turn, so that a busy experiment starves no other
                 due = [experiment for experiment in due if await self._archive_batch(experiment)]
 
     async def _archive_batch(self, experiment: Experiment) -> bool:
         """Whether there may be more to do at once."""
         try:
+            await mending.mend(self.store.redis, experiment)
             if not await self.store.is_due(experiment):
                 return False
             rows = await self.jobs.run_urgent(archive_batch, self.settings, experiment)
@@ -174,7 +207,7 @@ async def _stop_if_orphaned() -> None:
 
 async def _repeat(chore: Callable[[], Awaitable[None]], seconds: float) -> None:
     last_code, task = None, asyncio.current_task()
-    while task and not task.cancelling():  # a timeout in the same instant can swallow the error
+    while task and not task.cancelling():  # a timeout at the same instant can hide the cancel
         await asyncio.sleep(seconds)
         try:
             await chore()

@@ -17,6 +17,7 @@ from propensity.model.errors import Forbidden, Unauthorized, shown
 
 PUBLIC_PATHS = frozenset({"/", "/healthz", "/readyz", "/docs", "/openapi.json"})
 PUBLIC_PREFIX = "/static/"
+FINGERPRINT_DIGITS = 8
 
 
 class Role(Enum):
@@ -115,6 +116,14 @@ def needs(role: Role) -> Any:
         require(role, request.scope["roles"])
 
     return Depends(check)
+
+
+def fingerprint(request: Request) -> str | None:
+    """Names the caller's key without giving it away. None if the service has no keys."""
+    if not request.state.service.settings.has_keys:
+        return None
+    token = dict(request.scope["headers"])[b"authorization"].partition(b" ")[2].strip()
+    return hashlib.sha256(token).hexdigest()[:FINGERPRINT_DIGITS]
 
 
 def is_loopback(host: str) -> bool:

@@ -35,6 +35,8 @@ _latency = Histogram(
 _cache = _counter("cache_lookups", "Look-ups of a context in a worker's cache.", "result")
 cache_hits, cache_revalidations, cache_misses = map(_cache.labels, ("hit", "revalidated", "miss"))
 archived_rows = _counter("archived_rows", "Decisions moved from Redis to the archive.")
+# It has no label, as a name cannot be checked while Redis is away.
+refused_rewards = _counter("refused_rewards", "Rewards and activations answered with 503.")
 archive_failures = _counter("archive_failures", "Archiving rounds that failed; rows stay in Redis.")
 
 
@@ -45,6 +47,10 @@ class ExperimentCounters(NamedTuple):
     rewards: Counter
     late_rewards: Counter
     conflicting_rewards: Counter
+    outcomes: Counter
+    activations: Counter
+    late_activations: Counter
+    rewards_before_activation: Counter
 
 
 _per_experiment = ExperimentCounters(
@@ -54,6 +60,10 @@ _per_experiment = ExperimentCounters(
     _counter("rewards", "Rewards stored.", "experiment"),
     _counter("late_rewards", "Rewards for a closed or unknown event.", "experiment"),
     _counter("conflicting_rewards", "Second rewards with another value.", "experiment"),
+    _counter("outcomes", "Rewards stored for a named metric.", "experiment"),
+    _counter("activations", "Deferred decisions let into the log.", "experiment"),
+    _counter("late_activations", "Activations of a closed or unknown event.", "experiment"),
+    _counter("rewards_before_activation", "Rewards for a decision not activated.", "experiment"),
 )
 
 
@@ -78,6 +88,10 @@ class _StoreGauges(Collector):
             ("open_decisions", "open", "Decisions whose reward window is open."),
             ("archive_backlog", "closed", "Closed decisions still in Redis."),
             ("archive_lag_seconds", "oldest_closed_seconds", "How long the oldest has waited."),
+            ("deferred_decisions", "deferred", "Open decisions that wait for activation."),
+            ("unactivated_decisions", "unactivated", "Decisions that closed without activation."),
+            ("outcome_backlog", "outcomes", "Outcomes still in Redis."),
+            ("lost_decisions", "lost", "Decisions that Redis evicted."),
         ):
             gauge = GaugeMetricFamily(f"propensity_{name}", help_, labels=["experiment"])
             for experiment, counts in (self._counts or {}).items():

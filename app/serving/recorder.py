@@ -1,52 +1,99 @@
-"""Decisions and rewards are answered only once Redis has them."""
+"""Decisions, rewards and activations are answered only once Redis has them."""
 
-import asyncio
 from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
+from itertools import count
+from time import monotonic
 from typing import TypeVar
 
 from app.runtime import telemetry
 from app.serving.catalog import Catalog
 from app.serving.drafting import Draft, Drafter
 from app.serving.grouping import TIMEOUT_CODE, Grouper
-from app.serving.messages import ActRequest, Decision, Receipt, RewardRequest
-from app.store import decisions, rewards
+from app.serving.messages import (
+    ActivateRequest,
+    Activation,
+    ActRequest,
+    Decision,
+    Receipt,
+    RewardRequest,
+    Slot,
+)
+from app.serving.request_sample import RequestSample
+from app.serving.rewarding import GRACE_SHARE, Rewarder
+from app.serving.watch import OutageWatch
+from app.store import decisions, experiments
 from app.store.codec import Record
-from app.store.experiments import Experiment
-from app.store.keys import Partition
+from app.store.experiments import Experiment, Identity
 from app.store.partitions import MAX_PER_CALL, Fenced
-from app.store.rewards import Reward, Status
 from app.store.store import Store
-from propensity.model.context_body import check_id_length
-from propensity.model.errors import Conflict, InvalidInput, NotFound, Problem, shown
+from propensity.model.eligibility import INLINE
+from propensity.model.errors import Conflict, Problem, Unavailable, shown
 
-Request = TypeVar("Request", ActRequest, RewardRequest)
-Answer = TypeVar("Answer", Decision, Receipt)
-
-# Of the deadline: enough for the shards that still answer, once a look-up has used all of it.
-GRACE_SHARE = 0.08
+Request = TypeVar("Request", ActRequest, RewardRequest, ActivateRequest)
+Answer = TypeVar("Answer", Decision, Receipt, Activation)
 
 
 class Recorder:
-    """Both methods answer every request, in order, with its result or its own problem."""
+    """Each method answers every request, in order, with its result or its own problem."""
 
-    def __init__(self, store: Store, catalog: Catalog, deadline_seconds: float) -> None:
-        self._limits = store.settings
+    def __init__(
+        self,
+        store: Store,
+        catalog: Catalog,
+        deadline_seconds: float,
+        watch: OutageWatch,
+        sample: RequestSample,
+        require_store: Callable[[], None],
+    ) -> None:
+        async def promote(experiment: Identity, asks: list[None]) -> list[None]:
+            await experiments.promote(store.redis, experiment)
+            catalog.forget_experiment(experiment.name)
+            return asks
+
         self._catalog = catalog
+        self._watch = watch
+        self._sample = sample
+        self._require_store = require_store
         self._grace_seconds = GRACE_SHARE * deadline_seconds
         self._drafter = Drafter(catalog, store.settings)
+        self._rewarder = Rewarder(store, catalog, deadline_seconds)
+        self._promotions = Grouper(promote, MAX_PER_CALL, deadline_seconds)
         self._writes = Grouper(
             partial(decisions.write, store.redis), MAX_PER_CALL, deadline_seconds
-        )
-        self._rewards = Grouper(
-            partial(rewards.record, store.redis), MAX_PER_CALL, deadline_seconds
         )
 
     async def act(self, requests: Sequence[ActRequest]) -> list[Decision | Problem]:
         return await self._past_fences(self._act, requests)
 
     async def reward(self, requests: Sequence[RewardRequest]) -> list[Receipt | Problem]:
-        return await self._past_fences(self._reward, requests)
+        return await self._watched(self._rewarder.reward, requests)
+
+    async def activate(self, requests: Sequence[ActivateRequest]) -> list[Activation | Problem]:
+        return await self._watched(self._rewarder.activate, requests)
+
+    async def _watched(
+        self,
+        attempt: Callable[[Sequence[Request]], Awaitable[list[Answer | Problem]]],
+        requests: Sequence[Request],
+    ) -> list[Answer | Problem]:
+        """Note every 503: its decision stays in the log, without what was turned away."""
+        asked_at = monotonic()
+        try:
+            self._require_store()
+        except Unavailable:
+            for request in requests:
+                self._note_refusal(request.experiment, asked_at)
+            raise
+        answers = await self._past_fences(attempt, requests)
+        for request, answer in zip(requests, answers, strict=True):
+            if isinstance(answer, Unavailable):
+                self._note_refusal(request.experiment, asked_at)
+        return answers
+
+    def _note_refusal(self, name: str, asked_at: float) -> None:
+        self._watch.refused(name, asked_at)
+        telemetry.refused_rewards.inc()
 
     async def _past_fences(
         self,
@@ -66,9 +113,12 @@ class Recorder:
 
     async def _act(self, requests: Sequence[ActRequest]) -> list[Decision | Problem]:
         drafts = await self._drafter.draft_all(requests)
-        writes = [draft.write for draft in drafts if isinstance(draft, Draft)]
-        left = self._seconds_left(drafts) if len(writes) < len(drafts) else None
-        stored = iter(await self._writes.submit_each(writes, left))
+        ready = [draft for draft in drafts if isinstance(draft, Draft)]
+        if behind := [draft for draft in ready if draft.write[1][0] > draft.experiment.format]:
+            drafts = await self._promote(behind, drafts)
+            ready = [draft for draft in drafts if isinstance(draft, Draft)]
+        left = self._seconds_left(drafts) if len(ready) < len(drafts) else None
+        stored = iter(await self._writes.submit_each([draft.write for draft in ready], left))
         answers: list[Decision | Problem] = []
         new: dict[str, int] = {}  # counted here, as a metric takes a lock for every increment
         for request, draft in zip(requests, drafts, strict=True):
@@ -84,58 +134,46 @@ class Recorder:
                 new[name] = new.get(name, 0) + 1
                 if record.fallback:
                     telemetry.of_experiment(name).fallbacks.inc()
-        for name, count in new.items():
-            telemetry.of_experiment(name).decisions.inc(count)
+                elif record.eligibility == INLINE:
+                    self._sample.offer(draft.experiment, request)
+        for name, number in new.items():
+            telemetry.of_experiment(name).decisions.inc(number)
         return answers
 
-    async def _reward(self, requests: Sequence[RewardRequest]) -> list[Receipt | Problem]:
-        names = list({request.experiment for request in requests})
-        lookups = map(self._experiment, names)
-        found = [await next(lookups)] if len(names) == 1 else await asyncio.gather(*lookups)
-        by_name = dict(zip(names, found, strict=True))
-        checked = [self._checked(request, by_name[request.experiment]) for request in requests]
-        writes = [write for write in checked if not isinstance(write, Problem)]
-        stored = iter(await self._rewards.submit_each(writes, self._seconds_left(found)))
-        return [
-            write if isinstance(write, Problem) else _receipt(request, next(stored))
-            for request, write in zip(requests, checked, strict=True)
-        ]
+    async def _promote(
+        self, behind: Sequence[Draft], drafts: Sequence[Draft | Problem]
+    ) -> list[Draft | Problem]:
+        """Raise the format of the experiments that are behind their drafts. The drafts of one that
+        could not be raised become that problem."""
+        identities = list({_identity(draft.experiment) for draft in behind})
+        results = await self._promotions.submit_each([(each, None) for each in identities])
+        failed = {each.uid: result for each, result in zip(identities, results, strict=True)}
+        return [(isinstance(it, Draft) and failed.get(it.experiment.uid)) or it for it in drafts]
 
-    def _seconds_left(self, looked_up: Sequence[object]) -> float | None:
+    def _seconds_left(self, drafts: Sequence[Draft | Problem]) -> float | None:
         """For a batch's writes. None is a whole deadline."""
-        for result in looked_up:
-            if isinstance(result, Problem) and result.code == TIMEOUT_CODE:
+        for draft in drafts:
+            if isinstance(draft, Problem) and draft.code == TIMEOUT_CODE:
                 return self._grace_seconds
         return None
 
-    async def _experiment(self, name: str) -> Experiment | Problem:
-        try:
-            return await self._catalog.experiment(name)
-        except Problem as problem:
-            return problem
 
-    def _checked(
-        self, request: RewardRequest, experiment: Experiment | Problem
-    ) -> tuple[Partition, Reward] | Problem:
-        if isinstance(experiment, Problem):
-            return experiment
-        try:
-            check_id_length("event_id", request.event_id, self._limits)
-        except Problem as problem:
-            return problem
-        if request.reward > experiment.spec.reward.max:
-            return InvalidInput(
-                "reward_out_of_range",
-                f"`reward` is {request.reward!r}, above the experiment's reward.max "
-                f"({experiment.spec.reward.max:g}). Cap the reward, or raise reward.max.",
-            )
-        raw_id = request.event_id.encode()
-        return experiment.partition(raw_id), Reward(raw_id, request.reward)
+def _identity(experiment: Experiment) -> Identity:
+    return Identity(experiment.name, experiment.uid, experiment.partitions)
 
 
 def _decision(event_id: str, record: Record) -> Decision:
+    slate = None
+    if (page := record.page) is not None:
+        slate = list(map(Slot, count(1), page.actions, page.propensities, page.exposures))
     return Decision(
-        event_id, record.action, record.propensity, record.design, record.version, record.fallback
+        event_id,
+        record.action,
+        record.propensity,
+        record.design,
+        record.version,
+        record.fallback,
+        slate,
     )
 
 
@@ -143,38 +181,14 @@ def _repeated(request: ActRequest, event_id: str, earlier: Record | Problem) -> 
     if isinstance(earlier, Problem):
         return earlier
     if earlier.context != request.context:
-        return Conflict(
-            "event_id_reused",
-            f"Event {shown(event_id)} was decided for another context than "
-            f"{shown(request.context)}. Give each decision an event_id of its own.",
-        )
-    telemetry.of_experiment(request.experiment).repeats.inc()
-    return _decision(event_id, earlier)
-
-
-def _receipt(request: RewardRequest, stored: tuple[Status, float] | Problem) -> Receipt | Problem:
-    if isinstance(stored, Problem):
-        return stored
-    outcome, reward = stored
-    counters = telemetry.of_experiment(request.experiment)
-    if outcome is Status.RECORDED:
-        counters.rewards.inc()
-        return Receipt(request.event_id, reward, "recorded")
-    if outcome is Status.DUPLICATE:
-        return Receipt(request.event_id, reward, "duplicate")
-    event = f"Event {shown(request.event_id)}"
-    if outcome is Status.CONFLICT:
-        counters.conflicting_rewards.inc()
-        return Conflict(
-            "reward_conflict",
-            f"{event} already has the reward {reward!r}, so {request.reward!r} was not recorded. "
-            "The first reward counts: send one per event.",
-        )
-    counters.late_rewards.inc()
-    # One code for both: once a closed decision is archived, Redis cannot tell them apart.
-    cause = "has closed" if outcome is Status.CLOSED else "has closed, or the event is unknown"
-    return NotFound(
-        "event_not_open",
-        f"{event} takes no reward: its reward window {cause}. Send the event_id that /act "
-        "answered, within reward.window_seconds, or lengthen the window.",
+        other = f"context than {shown(request.context)}"
+    elif None not in (earlier.user, request.user) and earlier.user != request.user:
+        other = f"user than {shown(request.user)}"
+    else:
+        telemetry.of_experiment(request.experiment).repeats.inc()
+        return _decision(event_id, earlier)
+    return Conflict(
+        "event_id_reused",
+        f"Event {shown(event_id)} was decided for another {other}. Give each decision an "
+        "event_id of its own.",
     )

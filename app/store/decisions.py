@@ -94,8 +94,10 @@ class Counts(NamedTuple):
     outcomes: int  # not yet archived
     expired: int  # those of the unactivated that are still in Redis
     unlisted: int  # in the hash, but evicted from the sorted set
+    lost: int  # evicted, ever
     oldest_closed_seconds: float
     oldest_outcome_seconds: float
+    oldest_closed_time_us: int  # when the decision that closed first was made; now if there is none
 
 
 _COUNT = script(
@@ -114,11 +116,13 @@ _COUNT = script(
     local all = redis.call('HMGET', hash, LATE, UNACTIVATED, EARLY, LAST_OUTCOME, SEALED, FENCED)
     for _, note in ipairs(all) do stored = stored - (note and 1 or 0) end
     local late, unactivated, early = unpack(all)
+    local oldest = closed > 0 and select(2, find(redis.call('ZRANGE', closing, 0, 0)[1]))
     return {
         listed - closed - outcomes - expired, closed, tonumber(late or 0), deferred,
         (unactivated or 0) + expired, tonumber(early or 0), outcomes, expired,
         math.max(stored - listed, 0),
         age('-', closed_by(now), 1), age('[' .. OUTCOME, '(' .. WAITING, #OUTCOME + 1),
+        oldest and struct.unpack('>d', oldest, TIME_AT) or now,
     }
     """,
     flags="no-writes",
@@ -126,16 +130,17 @@ _COUNT = script(
 
 
 async def count_each(redis: Connection, experiment: Identity) -> list[Counts]:
-    parts = await for_each(lambda p: redis.run(_COUNT, p.decisions), experiment.partitions)
-    return [
-        Counts._make([*numbers, closed_us / 1e6, outcome_us / 1e6])
-        for *numbers, closed_us, outcome_us in parts
-    ]
+    async def count_one(partition: Partition) -> Counts:
+        *numbers, closed_us, outcome_us, time_us = await redis.run(_COUNT, partition.decisions)
+        evicted = sum(map(int, await redis.call("HVALS", partition.lost)))
+        return Counts._make([*numbers, evicted, closed_us / 1e6, outcome_us / 1e6, time_us])
+
+    return await for_each(count_one, experiment.partitions)
 
 
 async def count(redis: Connection, experiment: Identity) -> Counts:
-    *numbers, closed_ages, outcome_ages = zip(*await count_each(redis, experiment), strict=True)
-    return Counts._make([*map(sum, numbers), max(closed_ages), max(outcome_ages)])
+    *numbers, closed, outcome, times = zip(*await count_each(redis, experiment), strict=True)
+    return Counts._make([*map(sum, numbers), max(closed), max(outcome), min(times)])
 
 
 _NOW = script("return now", flags="no-writes")
@@ -148,9 +153,14 @@ _SEAL = script(
 )
 
 
-async def now_us(redis: Connection, experiment: Identity) -> int:
-    """A time by which every partition's clock has passed: a window that ends by then has closed."""
-    return int(min(await for_each(lambda p: redis.run(_NOW, p.decisions), experiment.partitions)))
+async def clock(redis: Connection, partition: Partition, *, seal: bool) -> int:
+    """The time in µs. With `seal`, nothing that comes later gets an earlier one."""
+    return int(await redis.run(_SEAL if seal else _NOW, partition.decisions))
+
+
+async def now_us(redis: Connection, experiment: Identity, *, seal: bool = False) -> int:
+    """The slowest partition's clock: a window that ends by then has closed in all of them."""
+    return min(await for_each(lambda p: clock(redis, p, seal=seal), experiment.partitions))
 
 
 _READ = script(
@@ -184,7 +194,7 @@ async def read_closed(
     With `seal`, none of them can reopen, whatever the clock does. Decisions that Redis has evicted
     are left out, and counted: see `lost`.
     """
-    time = await redis.run(_SEAL if seal else _NOW, partition.decisions)
+    time = await clock(redis, partition, seal=seal)
     after = b"-"
     while True:
         tickets, values = await redis.run(_READ, partition.decisions, after, time, PAGE)

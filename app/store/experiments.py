@@ -195,7 +195,6 @@ async def promote(redis: Connection, experiment: Identity) -> None:
 class Change(NamedTuple):
     time: datetime | None  # None if 0.1.0 made it
     key: str | None
-    digest: str
     spec: Spec
 
 
@@ -224,9 +223,9 @@ async def history(redis: Connection, name: str, skip: int, limit: int) -> list[C
     """The changes of the spec, newest first."""
     changes = []
     for text, spec in await redis.run(_HISTORY, [keys.experiment(name)], skip, limit):
-        time_us, key, digest = text.decode().split(" ")
+        time_us, key, _ = text.decode().split(" ")
         time = _EPOCH + timedelta(microseconds=int(time_us)) if time_us else None
-        changes.append(Change(time, key or None, digest, _spec(name, spec)))
+        changes.append(Change(time, key or None, _spec(name, spec)))
     return changes
 
 
@@ -281,6 +280,7 @@ def _parse(name: str, format_: bytes, *fields: bytes) -> Experiment:
     )
 
 
+@lru_cache(maxsize=1024)
 def _spec(name: str, text: bytes) -> Spec:
     try:
         return Spec.model_validate_json(text)

@@ -10,11 +10,12 @@ from zlib import crc32
 
 FORMAT = "propensity:format"
 ARCHIVE_ID = "propensity:archive-id"
-ARCHIVER_TURN = "propensity:archiver-turn"
+# By the experiments' format: 0.1.0 takes turns too, but passes over those of format 2.
+ARCHIVER_TURNS = {1: "propensity:archiver-turn", 2: "propensity:archiver-turn-2"}
+ARCHIVER_TURN = ARCHIVER_TURNS[1]
 EXPERIMENT_NAMES = "propensity:{registry}:names"
 HEARTBEAT = "propensity:{registry}:heartbeat"
-# 0.1.0 takes the first turn and empties the first trash, so what it cannot handle has its own.
-FORMAT_2_ARCHIVER_TURN = "propensity:archiver-turn-2"
+# 0.1.0 empties the old trash, and would leave behind the keys that it does not know.
 OLD_TRASH = "propensity:{registry}:trash"
 TRASH = "propensity:{registry}:trash-2"
 

@@ -30,9 +30,7 @@ class Stretch(NamedTuple):
 
 
 _PRELUDE = f"""
-    local stretches = KEYS[1]
-    local clock = redis.call('TIME')
-    local now = clock[1] * 1000000 + clock[2]
+    local stretches, JOIN = KEYS[1], {JOIN_SECONDS * 10**6}
     local function joined(one, other)
         local start, finish, refused = struct.unpack('>ddd', one)
         local start2, finish2, refused2 = struct.unpack('>ddd', other)
@@ -42,7 +40,8 @@ _PRELUDE = f"""
     local function add(start, finish, refused)
         local new = struct.pack('>ddd', start, finish, refused)
         local last = redis.call('LINDEX', stretches, -1)
-        if last and start <= select(2, struct.unpack('>dd', last)) + {JOIN_SECONDS * 10**6} then
+        local last_start, last_finish = struct.unpack('>dd', last or new)
+        if last and start <= last_finish + JOIN and last_start <= finish + JOIN then
             redis.call('LSET', stretches, -1, joined(last, new))
         elseif redis.call('RPUSH', stretches, new) > {MAX_STRETCHES} then
             local oldest = redis.call('LPOP', stretches)
@@ -54,36 +53,40 @@ _BEAT = Script(
     _PRELUDE
     + """
     local heartbeat, longest_gap = KEYS[2], tonumber(ARGV[1])
+    local clock = redis.call('TIME')
+    local now = clock[1] * 1000000 + clock[2]
     local last = tonumber(redis.call('GET', heartbeat) or now)
     if now - last > longest_gap then add(last, now, 0) end
     redis.call('SET', heartbeat, string.format('%d', now))
+    return now
     """,
     flags="allow-oom",
 )
 _REPORT = Script(
     _PRELUDE
     + """
-    local experiment, first_age, last_age, refused = KEYS[2], unpack(ARGV)
+    local experiment, start, finish, refused = KEYS[2], unpack(ARGV)
     if not experiment or redis.call('EXISTS', experiment) == 1 then
-        add(now - first_age, now - last_age, tonumber(refused))
+        add(tonumber(start), tonumber(finish), tonumber(refused))
     end
     """,
     flags="allow-oom",
 )
 
 
-async def beat(redis: Connection, longest_gap_seconds: float) -> None:
-    """Say that a worker is serving. A longer silence before it is recorded as a stretch."""
-    await redis.run(_BEAT, [keys.outages(None), keys.HEARTBEAT], longest_gap_seconds * 1e6)
+async def beat(redis: Connection, longest_gap_seconds: float) -> int:
+    """Say that a worker is serving. A longer silence before it is recorded as a stretch.
+
+    Gives Redis's time in µs.
+    """
+    where = [keys.outages(None), keys.HEARTBEAT]
+    return int(await redis.run(_BEAT, where, longest_gap_seconds * 1e6))
 
 
-async def report(
-    redis: Connection, name: str | None, first_age: float, last_age: float, refused: int
-) -> None:
-    """Record refusals for an experiment, or for all. Times are given as seconds ago, since the
-    worker's clock need not agree with Redis's."""
+async def report(redis: Connection, name: str | None, stretch: Stretch) -> None:
+    """Record refusals for an experiment, or for all."""
     where = [keys.outages(name)] + ([] if name is None else [keys.experiment(name)])
-    await redis.run(_REPORT, where, first_age * 1e6, last_age * 1e6, refused)
+    await redis.run(_REPORT, where, *stretch)
 
 
 async def stretches(redis: Connection, experiment: Identity) -> list[Stretch]:

@@ -41,15 +41,21 @@ class Outcome(NamedTuple):
     action: str | None
     value: float
     reward_id: str
+    decided_us: int | None  # as in `Subject`
 
 
 _encode = msgspec.msgpack.Encoder().encode
 _decode_subject = msgspec.msgpack.Decoder(Subject).decode
 
 
-def draft(subject: Subject, value: float, closes_us: float = NEVER_US) -> bytes:
-    """What `append` takes. From `closes_us` on, the outcome is refused as late."""
-    numbers = struct.pack(">ddd", value + 0.0, subject.decided_us or 0, closes_us)
+def draft(
+    subject: Subject, value: float, closes_us: float = NEVER_US, is_early: bool = False
+) -> bytes:
+    """What `append` takes. From `closes_us` on, the outcome is refused as late.
+
+    `is_early` says that its decision waits for activation.
+    """
+    numbers = struct.pack(">ddd?", value + 0.0, subject.decided_us or 0, closes_us, is_early)
     return numbers + _encode(subject)
 
 
@@ -59,9 +65,9 @@ _APPEND = script(
     {LUA_STATUSES}
     local last = redis.call('HGET', hash, LAST_OUTCOME)
     last = last and struct.unpack('>d', last) or 0
-    local results, late = {{}}, 0
+    local results, late, early = {{}}, 0, 0
     for i, draft in ipairs(ARGV) do
-        local value, decided, closes_at, subject_at = struct.unpack('>c8dd', draft)
+        local value, decided, closes_at, is_early, subject_at = struct.unpack('>c8ddB', draft)
         local subject = string.sub(draft, subject_at)
         local time = math.max(now, decided, last + 1)
         local earlier, status = redis.call('HGET', hash, OUTCOME .. subject), RECORDED
@@ -74,12 +80,14 @@ _APPEND = script(
             local head = struct.pack('>d', time) .. value
             redis.call('HSET', hash, OUTCOME .. subject, head)
             redis.call('ZADD', closing, 0, OUTCOME .. head .. subject)
-            last = time
+            last, early = time, early + is_early
+            status = is_early == 1 and NOT_ACTIVATED or RECORDED
         end
         results[i] = string.char(status) .. value
     end
     redis.call('HSET', hash, LAST_OUTCOME, struct.pack('>d', last))
     if late > 0 then redis.call('HINCRBY', hash, LATE, late) end
+    if early > 0 then redis.call('HINCRBY', hash, EARLY, early) end
     return table.concat(results)
     """,
     flags="allow-oom",  # a full Redis takes no decisions, so the outcomes to come are few
@@ -121,7 +129,14 @@ def _decode(ticket: bytes) -> Outcome:
     except msgspec.ValidationError:
         raise unknown_field("A stored outcome") from None
     return Outcome(
-        it.event_id, int(time_us), it.metric, it.position, it.action, value, it.reward_id
+        it.event_id,
+        int(time_us),
+        it.metric,
+        it.position,
+        it.action,
+        value,
+        it.reward_id,
+        it.decided_us,
     )
 
 

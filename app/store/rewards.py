@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from enum import IntEnum
 from typing import NamedTuple
 
-from app.store.codec import DECISION_FORMAT, Record, decode_decision
+from app.store.codec import DECISION_FORMAT, SHAPE, STAMP, Record, decode_decision
 from app.store.connection import Connection
 from app.store.keys import Partition
 from app.store.partitions import fenced, script
@@ -138,6 +138,7 @@ def parse_results(packed: bytes | None) -> list[tuple[Status, float]]:
 class Decided(NamedTuple):
     time_us: int
     record: Record
+    is_waiting: bool  # for activation
 
 
 _LOOK_UP = script(
@@ -152,5 +153,9 @@ async def look_up(
     values = await redis.run(_LOOK_UP, partition.decisions, *event_ids)
     if values is None:
         raise fenced()
-    decoded = (value and decode_decision(value) for value in values)
-    return [Decided(each[0], each[2]) if each else None for each in decoded]
+    return [value and _decided(value) for value in values]
+
+
+def _decided(value: bytes) -> Decided:
+    time_us, _, record = decode_decision(value)
+    return Decided(time_us, record, value[0] > 1 and SHAPE.unpack_from(value, STAMP.size)[0])
