@@ -9,13 +9,13 @@ from typing import BinaryIO
 import numpy as np
 from pydantic import BaseModel, Field
 
-from app.serving.sampler import allocate_for
 from app.settings import Settings
 from app.store import contexts
 from app.store.codec import decode_context, encode_context
 from app.store.experiments import Experiment
 from app.store.reader import BlockingStore, open_store
 from app.store.store import Store
+from propensity.design.describe import allocate_for
 from propensity.model.context import FALLBACK_CONTEXT, Context
 from propensity.model.context_body import ContextBody
 from propensity.model.errors import InvalidInput, Unavailable, shown
@@ -39,7 +39,9 @@ class Loaded(BaseModel):
 
 
 def encode_checked(spec: Spec, id_: str, body: bytes, limits: Limits) -> bytes:
-    context = parse(ContextBody, body, limits).to_context(spec.reward.max, limits)
+    context = parse(ContextBody, body, limits).to_context(
+        spec.reward.max, limits, distinct=spec.slate is not None
+    )
     allocate_for(id_, spec, context)  # refuse now what /act would refuse later
     return encode_context(context)
 

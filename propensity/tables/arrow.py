@@ -3,22 +3,31 @@
 import os
 from abc import abstractmethod
 from collections import deque
-from collections.abc import Generator, Iterator, Mapping
-from contextlib import closing, contextmanager
+from collections.abc import Generator, Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager, closing, contextmanager
 from typing import Final
 
-import msgspec
 import polars as pl
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from propensity.model.errors import InvalidInput, shown
+from propensity.model.limits import MIB, Limits
+from propensity.tables.formats.json_table import as_series
 from propensity.tables.source import Source
-from propensity.tables.streams import Progress, SourceFile, is_remote
-from propensity.tables.table import LINE, MAX_INNER_COLUMNS, Column, Table, unreadable
+from propensity.tables.streams import Progress, SourceFile, check_unpacked, is_remote
+from propensity.tables.table import (
+    LINE,
+    MAX_INNER_COLUMNS,
+    Column,
+    Table,
+    rows_per_chunk,
+    unreadable,
+)
 
 FieldPath = tuple[str, ...]  # a column's name, and then those of the fields that lead into it
 
+_SMALL_BYTES: Final = 8 * MIB
 _BYTES: Final = (pa.binary(), pa.large_binary(), pa.binary_view())
 _TEXT: Final = (pa.string(), pa.large_string(), pa.string_view())
 _LISTS: Final = (
@@ -49,16 +58,19 @@ class ArrowTable(Table):
         paths = {key: self._fields[column.position][0] for key, column in wanted.items()}
         done = 0
         with (
-            damage_reported(self.name, self.format_name),
+            self._failure_reported(),
             closing(self._batches(sorted(set(paths.values())))) as batches,
         ):
-            for batch in batches:
+            for batch in _even(batches, rows_per_chunk(len(wanted))):
                 cells = {key: as_cells(_array(batch, paths[key]), wanted[key]) for key in wanted}
                 lines = pl.int_range(done + 1, done + 1 + batch.num_rows, eager=True)
                 done += batch.num_rows
                 if self._rows:
                     self._progress(min(done / self._rows, 1.0))
                 yield pl.DataFrame({LINE: lines, **cells})
+
+    def _failure_reported(self) -> AbstractContextManager[None]:
+        return damage_reported(self.name, self.format_name)
 
     def _refuse_nested(self, column: Column) -> None:
         kind, name = self._fields[column.position][1], self.columns[column.position]
@@ -90,11 +102,43 @@ def damage_reported(name: str, what: str) -> Iterator[None]:
         OSError,
         ValueError,
         KeyError,
+        RecursionError,
         pa.ArrowException,
         pl.exceptions.PolarsError,
         pl.exceptions.PanicException,
     ) as error:
         raise unreadable(name, what, error) from None
+
+
+def within_limit(
+    batches: Iterable[pa.RecordBatch], name: str, limits: Limits
+) -> Iterator[pa.RecordBatch]:
+    """The batches of a file, each checked for damage and counted against the limit."""
+    unpacked = 0
+    for batch in batches:
+        batch.validate(full=True)
+        check_unpacked(name, unpacked := unpacked + batch.nbytes, limits)
+        yield batch
+
+
+def _even(batches: Iterable[pa.RecordBatch], rows: int) -> Iterator[pa.RecordBatch]:
+    """Large batches cut to about that many rows, and small ones joined: each chunk has a cost."""
+    held: list[pa.RecordBatch] = []
+    count = size = 0
+    for batch in batches:
+        if held and (
+            count + 2 * len(batch) > rows or size > _SMALL_BYTES or batch.schema != held[0].schema
+        ):
+            yield pa.concat_batches(held) if len(held) > 1 else held[0]
+            held, count, size = [], 0, 0
+        if 2 * len(batch) > rows:
+            step = -(-len(batch) // max(round(len(batch) / rows), 1))
+            yield from (batch.slice(start, step) for start in range(0, len(batch), step))
+        elif len(batch):
+            held.append(batch)
+            count, size = count + len(batch), size + batch.nbytes
+    if held:
+        yield pa.concat_batches(held) if len(held) > 1 else held[0]
 
 
 def _fields(schema: pa.Schema) -> list[tuple[FieldPath, pa.DataType]]:
@@ -120,7 +164,8 @@ def as_cells(array: pa.Array, column: Column) -> pl.Series:
     if isinstance(array, pa.ExtensionArray):
         array = _uuids_as_text(array) if array.type == pa.uuid() else array.storage
     if pa.types.is_dictionary(array.type):
-        array = array.dictionary_decode()
+        # Polars' rows share the dictionary's text, where Arrow's would each copy it.
+        return as_cells(array.dictionary, column).gather(pl.Series(array.indices))
     kind = array.type
     if pa.types.is_nested(kind):
         return _nested(array, column)
@@ -149,13 +194,11 @@ def _decimals(array: pa.Array, column: Column) -> pl.Series:
 
 
 def _nested(array: pa.Array, column: Column) -> pl.Series:
-    if column.numeric and not pa.types.is_nested(array.type.value_type):
+    if column.numeric and column.lists and not pa.types.is_nested(array.type.value_type):
         return pl.Series(array.cast(pa.large_list(array.type.value_type))).cast(
             pl.List(pl.Float64), strict=False
         )
-    values = array.to_pylist(maps_as_pydicts="lossy")
-    encode = msgspec.json.Encoder(enc_hook=str).encode
-    return pl.Series([None if v is None else encode(v).decode() for v in values], dtype=pl.String)
+    return as_series("cells", array.to_pylist(maps_as_pydicts="lossy"), numeric=False)
 
 
 def _uuids_as_text(array: pa.Array) -> pa.Array:

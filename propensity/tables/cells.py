@@ -64,6 +64,12 @@ class Chunk:
             return (cells.str.strip_chars() == "").fill_null(True)
         return cells.is_null()
 
+    def is_null(self, key: str) -> pl.Series:
+        """Empty, or as a database writes a null."""
+        if self.raw[key].dtype != pl.String:
+            return self.raw[key].is_null()
+        return self.is_empty(key) | self.raw[key].is_in(_NULL_MARKERS)
+
     def has_no_value(self, key: str) -> pl.Series:
         """Empty, or one of the ways in which tools write that a number is missing."""
         cells = self.raw[key]
@@ -91,9 +97,9 @@ class Chunk:
         numbers = self.parse(key, booleans=booleans)
         if all_within(numbers, -sys.float_info.max, sys.float_info.max):
             return numbers
-        empty = self.has_no_value(key) if may_be_missing else self.is_empty(key)
+        empty = self.has_no_value(key) if may_be_missing else self.is_null(key)
         if remedy is None:
-            remedy = "give one such as -1.5, with no unit or brackets"
+            remedy = "give one such as 0.5, with no unit or brackets"
             remedy += ", or leave the cell empty" * (if_empty is None)
         if if_empty is not None:
             self.reject(empty, key, if_empty)

@@ -1,5 +1,6 @@
 """Reads a table of estimates and scores, in any row order, as one context after another."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -16,6 +17,7 @@ from propensity.tables import columns
 from propensity.tables.bad_rows import BadRows
 from propensity.tables.cells import Cells, Chunk
 from propensity.tables.grouping import buckets
+from propensity.tables.near_misses import NearMisses
 from propensity.tables.numbers import NumberFormat, decimal_remedy
 from propensity.tables.reader import Reader
 from propensity.tables.source import FileOptions, Notice, Source
@@ -50,6 +52,9 @@ class ContextTable:
     scores: list[str] = field(default_factory=list)
     ignored: list[str] = field(default_factory=list)  # columns of text, and empty ones
     warnings: list[Notice] = field(default_factory=list)
+    _near_misses: defaultdict[str, NearMisses] = field(
+        default_factory=lambda: defaultdict(NearMisses)
+    )
 
     def __iter__(self) -> Iterator[tuple[str, Context]]:
         bad_rows = BadRows([self._source])
@@ -84,7 +89,9 @@ class ContextTable:
                 frame = self._check(chunk, table, further)
                 self.rows += frame.height
                 yield frame
-        self.warnings = table.notices
+        self.warnings = table.notices + [
+            notice for role, ids in self._near_misses.items() for notice in ids.notices(table, role)
+        ]
         for key, column in further.items():
             title = table.columns[column.position]
             if not column.is_numeric:
@@ -103,7 +110,13 @@ class ContextTable:
     ) -> pl.DataFrame:
         cells = {"context": chunk.ids("context"), "action": chunk.ids("action")}
         self._note_padding(table, cells)
-        cells["estimate"] = estimates = chunk.numbers("estimate", if_empty=None)
+        for role, ids in cells.items():
+            self._near_misses[role].add(ids)
+        cells["estimate"] = estimates = chunk.numbers(
+            "estimate",
+            if_empty=None,
+            remedy=f"give one from 0 to {self._reward_max:g}, or leave the cell empty",
+        )
         chunk.reject(
             (estimates < 0) | (estimates > self._reward_max),
             "estimate",
@@ -115,7 +128,7 @@ class ContextTable:
             chunk.reject((shares < 0) | (shares > MAX_MAGNITUDE), "share", reason)
         for key, column in further.items():
             cells[key] = scores = chunk.parse(key)
-            faulty = ~(scores.abs() <= MAX_MAGNITUDE).fill_null(False) & ~chunk.is_empty(key)
+            faulty = ~(scores.abs() <= MAX_MAGNITUDE).fill_null(False) & ~chunk.is_null(key)
             words = 0
             if faulty.any():
                 either = NumberFormat.is_ambiguous(chunk.raw[key]).fill_null(False) & faulty

@@ -1,10 +1,12 @@
 """Objects on S3-compatible storage. obstore takes its settings from the usual AWS_ variables."""
 
 import io
-from collections.abc import Iterator
-from contextlib import contextmanager
+import re
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from datetime import timedelta
-from typing import Final, NamedTuple
+from typing import Final
 
 from obstore.exceptions import BaseError, PermissionDeniedError, UnauthenticatedError
 from obstore.store import S3Store
@@ -12,11 +14,7 @@ from obstore.store import S3Store
 from propensity.model.errors import Forbidden, InvalidInput, NotFound, Unavailable, shown
 
 SCHEME: Final = "s3://"
-
-
-class Listed(NamedTuple):
-    address: str
-    size: int
+_WILDCARD = re.compile(r"[*?]")
 
 
 def store_of(bucket: str) -> S3Store:
@@ -34,12 +32,48 @@ def split(address: str) -> tuple[str, str]:
     return bucket, key
 
 
-def objects_under(prefix: str) -> list[Listed]:
-    """All that the prefix holds as a folder, at any depth."""
-    bucket, key = split(prefix)
-    with _failures_reported(prefix):
+def find(address: str) -> tuple[str, dict[str, int]]:
+    """The folder that was listed, and the size of each object that the address may stand for.
+
+    The address is an object, a prefix, or a pattern with `*` or `?`.
+    """
+    bucket, key = split(address)
+    if key and not key.endswith("/") and not _WILDCARD.search(key):
+        with suppress(NotFound):
+            return address, {address: size_of_object(address)}
+    if wildcard := _WILDCARD.search(key):
+        key = key[: wildcard.start()].rpartition("/")[0]
+    with _failures_reported(address):
         found = store_of(bucket).list(key.strip("/") or None).collect()
-    return sorted(Listed(f"{SCHEME}{bucket}/{meta['path']}", meta["size"]) for meta in found)
+    sizes = {f"{SCHEME}{bucket}/{meta['path']}": meta["size"] for meta in found}
+    return f"{SCHEME}{bucket}/{key}".rstrip("/"), dict(sorted(sizes.items()))
+
+
+def matcher(pattern: str) -> Callable[[str], object]:
+    """Whether an address matches as in a shell, or lies in a folder that does."""
+    parts = {"**/": "(.*/)?", "**": ".*", "*": "[^/]*", "?": "[^/]"}
+    pieces = re.split(r"(\*\*/?|\*|\?)", pattern.rstrip("/"))
+    return re.compile("".join(parts.get(p, re.escape(p)) for p in pieces) + "(/.*)?").fullmatch
+
+
+def holder(root: str, objects: Iterable[str]) -> Callable[[str, str], bool]:
+    """Whether a folder holds a file whose name ends so. `objects` are all those under `root`."""
+    names = defaultdict(list)
+    for address in objects:
+        folder, _, name = address.rpartition("/")
+        names[folder].append(name)
+
+    def holds(folder: str, ending: str) -> bool:
+        if folder.startswith(f"{root}/"):
+            return any(name.endswith(ending) for name in names.get(folder, ()))
+        bucket, key = split(folder)
+        # The keys may allow only a part of the bucket.
+        with suppress(Forbidden, Unavailable), _failures_reported(folder):
+            first = next(iter(store_of(bucket).list(key, chunk_size=1000)), [])
+            return any(meta["path"].endswith(ending) for meta in first)
+        return False
+
+    return holds
 
 
 def size_of_object(address: str) -> int:

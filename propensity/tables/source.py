@@ -36,12 +36,11 @@ class Source:
     """A local file, an object on S3, or a frame in memory."""
 
     path: Path | str  # text only for an s3:// address; empty for a frame
-    name: str  # what messages call it
+    name: str  # what messages call it; folders in it such as position=1/ give columns
     final_size: int | None = None  # of a file that is still being written
     is_internal: bool = False  # a part of the service's log, whose lines no user can look up
     fingerprint: str | None = None  # set only where equal fingerprints mean equal rows for ever
     size: int | None = None  # of an object, if a listing has already told it
-    partition: tuple[tuple[str, str | None], ...] = ()  # columns that only the path holds
     frame: "Frame | None" = field(default=None, compare=False)
 
 

@@ -1,16 +1,15 @@
-"""A file's bytes in pieces, unpacked if need be and never more than the limit allows."""
+"""A source's bytes: on disk, still arriving, or on S3."""
 
 import io
 import os
 import time
-from collections.abc import Callable, Iterator
-from typing import BinaryIO, Final
+from collections.abc import Callable
+from typing import Final
 
 from propensity.model.errors import TooLarge
 from propensity.model.limits import MIB, Limits
 from propensity.model.wording import limit
 from propensity.tables.source import Source
-from propensity.tables.table import unreadable
 
 PIECE_BYTES: Final = 6 * MIB  # larger is faster, but short rows then take too much memory
 _POLL_SECONDS = 0.005
@@ -41,6 +40,8 @@ class SourceFile(io.BufferedReader):
 
 
 def size_of(source: Source) -> int:
+    if source.frame is not None:
+        return 0
     if (size := source.final_size or source.size) is not None:
         return size
     if is_remote(source):
@@ -54,28 +55,6 @@ def is_remote(source: Source) -> bool:
     return isinstance(source.path, str) and source.path.startswith("s3://")
 
 
-def compression_of(start: bytes) -> str | None:
-    if start.startswith(b"\x1f\x8b"):
-        return "gzip"
-    # Parallel zstd tools begin with a skippable frame.
-    if start.startswith(b"\x28\xb5\x2f\xfd") or start[1:4] == b"\x2a\x4d\x18":
-        return "zstd"
-    return None
-
-
-def pieces(file: SourceFile, name: str, limits: Limits, progress: Progress) -> Iterator[bytes]:
-    compression = compression_of(file.read(4))
-    file.seek(0)
-    read = _unpacker(file, name, compression) if compression else file.read
-    total = 0
-    while piece := read(PIECE_BYTES):
-        total += len(piece)
-        if compression:
-            check_unpacked(name, total, limits)
-        progress(min(file.tell() / max(file.size, 1), 1.0))
-        yield piece
-
-
 def check_unpacked(name: str, size: int, limits: Limits) -> None:
     if size > limits.max_unpacked_bytes:
         raise TooLarge(
@@ -83,18 +62,3 @@ def check_unpacked(name: str, size: int, limits: Limits) -> None:
             f"{name} unpacks to more than {limits.max_unpacked_bytes:,} bytes; "
             f"send less at a time, or raise {limit('max_unpacked_bytes')}",
         )
-
-
-def _unpacker(file: BinaryIO, name: str, compression: str) -> Callable[[int], bytes]:
-    # Arrow's reader notices a stream that stops early; the zstandard package's does not.
-    import pyarrow as pa
-
-    stream = pa.CompressedInputStream(pa.PythonFile(file, mode="r"), compression)
-
-    def read(size: int) -> bytes:
-        try:
-            return bytes(stream.read(size))
-        except (OSError, pa.ArrowException) as error:
-            raise unreadable(name, f"a {compression} file", error) from None
-
-    return read

@@ -58,6 +58,10 @@ class Table(ABC):
         return False
 
 
+class EmptyFile(InvalidInput):
+    """Harmless among the parts of an export."""
+
+
 def rows_per_chunk(columns: int) -> int:
     return max(1, min(CHUNK_ROWS, CHUNK_CELLS // max(columns, 1)))
 

@@ -5,7 +5,6 @@ import io
 import json
 import pickle
 import re
-import zipfile
 from datetime import timedelta
 from decimal import Decimal
 from uuid import UUID
@@ -189,19 +188,12 @@ def test_a_duration_is_not_taken_in_whatever_unit_it_was_stored(analyst):
     assert "'1000000 us' is not a number" in analyst.refusal("bad_rows", log, target=TARGET).detail
 
 
-def zipped(text):
-    with zipfile.ZipFile(file := io.BytesIO(), "w") as archive:
-        archive.writestr("log.csv", text)
-    return file.getvalue()
-
-
 UNUSABLE = {
     "nothing": (b"", "empty_file", "is empty"),
     "a header alone": (HEADER, "empty_file", "has no rows"),
     "an empty array": ("[]", "empty_file", "has no rows"),
     "no header": (BODY, "missing_column", "add a header"),
     "spaces between cells": (CSV.replace(",", " "), "missing_column", "reads as one column"),
-    "zip": (zipped(CSV), "unsupported_format", "unpack it"),
     "xls": (b"\xd0\xcf\x11\xe0" + bytes(99), "unsupported_format", "an xls workbook"),
     "pickle": (pickle.dumps(ROWS), "unsupported_format", "send CSV"),
     "rows in an envelope": (as_json({"data": ROWS}), "unsupported_format", "orient='records'"),

@@ -4,28 +4,24 @@ Polars parses every block whose rows are regular. It would pad a short row and t
 in silence, so a block with any irregular row is left to `CsvRows`.
 """
 
-import csv
 import re
 from collections import deque
-from collections.abc import Callable, Generator, Iterator, Mapping, Set
+from collections.abc import Callable, Generator, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
-from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from propensity.model.errors import InvalidInput
 from propensity.model.limits import MIB
-from propensity.tables.formats.csv_rows import CsvRows, lines_of
-from propensity.tables.header import HEADER_SEARCH_ROWS, find_header
-from propensity.tables.table import CHUNK_ROWS, LINE, Column, Table, row_too_long
+from propensity.tables.formats import Reading
+from propensity.tables.formats.csv_layout import find_layout
+from propensity.tables.formats.csv_rows import CsvRows
+from propensity.tables.table import CHUNK_ROWS, LINE, Column, Table
 from propensity.tables.text import Text, line_blocks
 
-_SEPARATORS = ",;\t|"
-_HEADER_BYTES = MIB
 _THREADS = 2  # Polars adds its own; these keep it fed while the caller works on a chunk
 _LAST = "last cell"
 _QUOTE, _NEWLINE, _RETURN = b'"\n\r'
@@ -39,36 +35,16 @@ class _Parsed(NamedTuple):
 
 
 class DelimitedTable(Table):
+    format_name = "a CSV file"
     spreadsheet = True
     local_numbers = True
 
-    def __init__(self, text: Text, known: Set[str], decimal: str | None) -> None:
-        start = text.start[:_HEADER_BYTES].decode(errors="ignore")
-        lines = list(islice(lines_of(start), HEADER_SEARCH_ROWS))
-        headers = {
-            separator: header
-            for separator in _SEPARATORS
-            if (header := find_header([_cells(line, separator) for line in lines], known))
-        }
-        if not headers:
-            raise InvalidInput("empty_file", f"{text.name} is empty; send a header and rows")
-        if b"\n" not in text.start and len(text.start) < _HEADER_BYTES:
-            raise InvalidInput(
-                "empty_file",
-                f"{text.name} is one line, so it has no rows; send a header and rows "
-                "(with curl, use --data-binary: -d drops line breaks)",
-            )
-        self._separator = max(headers, key=lambda s: (headers[s].known, headers[s].width))
-        row = headers[self._separator].row
-        # A spreadsheet's header cell may hold a line break.
-        reader = csv.reader(lines[row:], delimiter=self._separator, skipinitialspace=True)
-        super().__init__(text.name, [name.strip().lstrip("\ufeff") for name in next(reader)])
-        self._text = text
-        self._header_lines = row + reader.line_num
-        self._offset = len("".join(lines[: self._header_lines]).encode())
-        if self._offset > _HEADER_BYTES - 4:
-            raise row_too_long(text.name, _HEADER_BYTES)
-        self._numbers_are_plain = self._separator == "," and decimal != "comma"
+    def __init__(self, text: Text, reading: Reading) -> None:
+        layout = find_layout(text, reading.known, reading.options.header)
+        super().__init__(text.name, layout.columns)
+        self._text, self._separator = text, layout.separator
+        self._header_lines, self._offset = layout.header_lines, layout.offset
+        self._numbers_are_plain = self._separator in ",\x01" and reading.options.decimal != "comma"
         names = map(str, range(len(self.columns)))  # every block gets this header
         self._prefix = f"{self._separator.join(names)}\n".encode()
         separator = re.escape(self._separator)
@@ -175,6 +151,9 @@ class DelimitedTable(Table):
         return pl.scan_csv(block, separator=self._separator, schema=schema).select(**cells)
 
 
+open_text = DelimitedTable
+
+
 def _may_have_blank_rows(frame: pl.DataFrame) -> bool:
     """Only a parser that sees all of a row can tell that it is blank."""
     if any(column.dtype != pl.String and not column.has_nulls() for column in frame):
@@ -185,10 +164,6 @@ def _may_have_blank_rows(frame: pl.DataFrame) -> bool:
         if not blank.any():
             return False
     return True
-
-
-def _cells(line: str, separator: str) -> list[str]:
-    return next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
 
 
 def _count(data: Bytes, byte: int) -> int:

@@ -1,5 +1,6 @@
 """Splits JSON text into its records without parsing them, so no file is ever held whole."""
 
+import re
 from collections.abc import Iterator
 from itertools import compress, count
 from typing import NamedTuple
@@ -9,8 +10,10 @@ import numpy as np
 from propensity.model.errors import InvalidInput
 from propensity.model.limits import MIB
 from propensity.tables.table import MAX_ROW_BYTES, row_too_long
-from propensity.tables.text import Text, line_blocks
+from propensity.tables.text import Text, encoding_remedy, line_blocks
 
+# A Vowpal Wabbit log may start with an array, on a line of its own.
+_CHECKPOINT_FIRST = re.compile(rb"(\[[^\n]*\]\s*\n\s*)+\{")
 _STEP = np.zeros(256, np.int8)
 _STEP[list(b"[{")] = 1
 _STEP[list(b"]}")] = -1
@@ -24,7 +27,7 @@ class Records(NamedTuple):
 def split_records(text: Text) -> Iterator[Records]:
     """The items of an array, the lines of JSON Lines, or indented objects one after another."""
     start = text.start.lstrip()
-    if start.startswith(b"["):
+    if start.startswith(b"[") and not _CHECKPOINT_FIRST.match(start):
         return _objects(text, in_array=True)
     if start.partition(b"\n")[0].strip() == b"{":
         return _objects(text, in_array=False)
@@ -60,7 +63,7 @@ def _objects(text: Text, *, in_array: bool) -> Iterator[Records]:
         records = Records([], [])
         for start, end in zip(starts, ends, strict=False):
             if block[done:start].strip(between):
-                raise _malformed(text.name, line, block[done:].lstrip(between))
+                raise _malformed(text, line, block[done:].lstrip(between))
             line += block.count(b"\n", done, start)
             records.texts.append(block[start:end])
             # An array on one line has its items numbered instead.
@@ -74,7 +77,7 @@ def _objects(text: Text, *, in_array: bool) -> Iterator[Records]:
         if len(rest) > MAX_ROW_BYTES:
             raise row_too_long(text.name)
     if rest.rstrip() != (b"]" if in_array else b""):
-        raise _malformed(text.name, line, rest)
+        raise _malformed(text, line, rest)
 
 
 def _outermost(block: bytes) -> tuple[list[int], list[int]]:
@@ -91,10 +94,12 @@ def _outermost(block: bytes) -> tuple[list[int], list[int]]:
     return np.flatnonzero(opens).tolist(), (np.flatnonzero(closes) + 1).tolist()
 
 
-def _malformed(name: str, line: int, found: bytes) -> InvalidInput:
+def _malformed(text: Text, line: int, found: bytes) -> InvalidInput:
     where = f"at {found[:40].decode(errors='ignore')!r}" if found else "before its closing ']'"
+    remedy = "send one whole array of objects, or one object a line"
+    if text.encoding_is_assumed:
+        remedy = f"it is not UTF-8, so {encoding_remedy()}"
     return InvalidInput(
         "unreadable_file",
-        f"{name}, near line {line:,}: the JSON is cut off or malformed {where}; "
-        "send one whole array of objects, or one object a line",
+        f"{text.name}, near line {line:,}: the JSON is cut off or malformed {where}; {remedy}",
     )

@@ -15,6 +15,7 @@ from propensity.model.errors import InvalidInput, TooLarge, shown
 from propensity.model.limits import MIB, Limits
 from propensity.model.wording import option
 from propensity.tables.columns import listed
+from propensity.tables.formats import Reading, unsupported
 from propensity.tables.header import HEADER_SEARCH_ROWS, Header, find_header
 from propensity.tables.numbers import unmistakable
 from propensity.tables.source import Source
@@ -27,19 +28,20 @@ _PLACE = re.compile(rb"""\sr\s*=\s*["']([A-Za-z]*)(\d+)""")
 
 
 class WorkbookTable(Table):
+    format_name = "an xlsx workbook"
     spreadsheet = True
     local_numbers = True  # in cells of text
 
-    def __init__(self, source: Source, known: Set[str], sheet: str | None, limits: Limits) -> None:
+    def __init__(self, source: Source, reading: Reading) -> None:
         with _damage_reported(source.name):
-            _check_size(source, limits)
+            _check_size(source, reading.limits)
             self._book = fastexcel.read_excel(Path(source.path).read_bytes())
             headers = {
                 name: header
                 for name in self._book.sheet_names
-                if (header := self._header(name, known))
+                if (header := self._header(name, reading.known))
             }
-        self._sheet = _choose(source.name, headers, sheet)
+        self._sheet = _choose(source.name, headers, reading.options.sheet)
         self._first_row = headers[self._sheet].row + 1
         super().__init__(source.name, headers[self._sheet].names)
 
@@ -88,6 +90,9 @@ class WorkbookTable(Table):
         return pl.DataFrame(columns)
 
 
+open_table = WorkbookTable
+
+
 def _choose(name: str, headers: Mapping[str, Header], chosen: str | None) -> str:
     if not headers:
         raise InvalidInput("empty_file", f"{name} is empty; send a header and rows")
@@ -107,11 +112,7 @@ def _choose(name: str, headers: Mapping[str, Header], chosen: str | None) -> str
 def _check_size(source: Source, limits: Limits) -> None:
     with zipfile.ZipFile(source.path) as archive:
         if "xl/workbook.xml" not in archive.namelist():
-            raise InvalidInput(
-                "unsupported_format",
-                f"{source.name} is a zip archive but no xlsx workbook; unpack it, "
-                "or save it as xlsx or CSV",
-            )
+            raise unsupported(source.name, "packed twice")
         size = sum(member.file_size for member in archive.infolist())
         check_unpacked(source.name, size, limits)
         if size > _MAX_XML_BYTES or any(
