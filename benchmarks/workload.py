@@ -1,4 +1,4 @@
-"""The experiment that the benchmarks serve: two targets, the optimal design, the default cap."""
+"""The experiments that the benchmarks serve: two targets, an optimal design, the default cap."""
 
 import io
 
@@ -9,8 +9,30 @@ TARGETS = {
     "incumbent": {"kind": "top_k", "k": 30},
     "candidate": {"kind": "softmax", "alpha": 50, "scores": "ranker"},
 }
-# For inline requests, which bring estimates only.
-TARGETS_ON_ESTIMATES = {**TARGETS, "candidate": {"kind": "softmax", "alpha": 50}}
+PAGE = {
+    "slate": {"size": 10},
+    "targets": {
+        "incumbent": {"kind": "ranking"},
+        "candidate": {"kind": "ranking", "scores": "ranker"},
+    },
+    "baseline": "incumbent",
+    "design": {"kind": "contrast"},
+}
+SAFE_PAGE = PAGE | {"design": {"kind": "contrast", "min_value_ratio": 0.98}}
+
+
+def candidates(random: np.random.Generator, form: str, count: int = 500) -> dict:
+    """One request's own actions out of 100,000, in no order, as `maps` or as `arrays`.
+
+    The second ranker sees the estimates through noise, and shares about 8 of the best 10.
+    """
+    actions = [f"item-{n}" for n in random.choice(100_000, count, replace=False)]
+    means = random.beta(1, 30, count)
+    estimates, ranker = np.round([means, means * random.lognormal(0, 0.15, count)], 6).tolist()
+    if form == "arrays":
+        return {"actions": actions, "estimates": estimates, "scores": {"ranker": ranker}}
+    estimates, ranker = (dict(zip(actions, values, strict=True)) for values in (estimates, ranker))
+    return {"estimates": estimates, "scores": {"ranker": ranker}}
 
 
 def contexts_table(contexts: int, actions: int, seed: int = 0) -> pl.DataFrame:
@@ -25,8 +47,8 @@ def contexts_table(contexts: int, actions: int, seed: int = 0) -> pl.DataFrame:
     )
 
 
-def create(client, name, table=None, window_seconds=600, targets=TARGETS):
-    spec = {"targets": targets, "reward": {"window_seconds": window_seconds}}
+def create(client, name, table=None, window_seconds=600, **spec):
+    spec = {"targets": TARGETS, "reward": {"window_seconds": window_seconds}, **spec}
     client.put(f"/experiments/{name}", json=spec).raise_for_status()
     if table is not None:
         table.write_parquet(file := io.BytesIO())

@@ -13,7 +13,7 @@ from pydantic import BaseModel
 from pydantic.json_schema import models_json_schema
 
 from app.api.problems import MEDIA_TYPE, ProblemDocument
-from app.serving.messages import Decision, Receipt
+from app.serving.messages import Activation, Decision, Receipt
 
 Json = dict[str, Any]
 Responses = dict[int | str, Json]
@@ -81,7 +81,9 @@ def build(app: FastAPI) -> Json:
     _, bodies = models_json_schema(
         [(model, "validation") for model in _body_models], ref_template=_REF + "{model}"
     )
-    _, answers = msgspec.json.schema_components([Decision, Receipt], ref_template=_REF + "{name}")
+    _, answers = msgspec.json.schema_components(
+        [Activation, Decision, Receipt], ref_template=_REF + "{name}"
+    )
     schemas.update(bodies["$defs"] | answers)
     for unused in ("HTTPValidationError", "ValidationError"):
         schemas.pop(unused, None)

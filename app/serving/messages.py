@@ -5,8 +5,17 @@ from typing import Annotated, Literal
 import msgspec
 from pydantic import Field, StringConstraints
 
-from propensity.model.context_body import ContextNumbers, Id, Ids
-from propensity.model.spec import MAX_MAGNITUDE, MAX_SLOTS, Model, Name
+from propensity.model.context import Context
+from propensity.model.context_body import (
+    MAX_SCORE_SETS,
+    ContextNumbers,
+    Given,
+    Id,
+    Ids,
+    build_context,
+)
+from propensity.model.limits import Limits
+from propensity.model.spec import MAX_MAGNITUDE, MAX_SLOTS, NAME_PATTERN, Model, Name
 
 MAX_ATTRIBUTES = 16
 MAX_ATTRIBUTE_LENGTH = 128
@@ -14,7 +23,7 @@ MAX_ATTRIBUTE_LENGTH = 128
 Attribute = Annotated[str, StringConstraints(max_length=MAX_ATTRIBUTE_LENGTH)]
 
 
-class ActRequest(ContextNumbers):
+class ActBody(ContextNumbers):
     """`estimates`, `scores` or `actions` given here take the place of the stored context."""
 
     experiment: Name
@@ -33,6 +42,34 @@ class ActRequest(ContextNumbers):
     )
     deferred: bool = Field(default=False, description="Log it only if `/activate` follows.")
 
+
+_Id = Annotated[str, msgspec.Meta(min_length=1)]
+_Name = Annotated[str, msgspec.Meta(pattern=NAME_PATTERN.replace("$", r"\Z"))]
+_Attribute = Annotated[str, msgspec.Meta(max_length=MAX_ATTRIBUTE_LENGTH)]
+
+
+class ActRequest(msgspec.Struct, forbid_unknown_fields=True, gc=False):
+    """A checked `ActBody`. msgspec reads the usual body straight into it, several times faster.
+
+    It must refuse all that `ActBody` refuses. What it refuses is read again as an `ActBody`, which
+    either explains the fault or accepts a rarer form, such as an integer for an id.
+    """
+
+    experiment: _Name
+    estimates: Given | None = None
+    scores: Annotated[dict[_Name, Given], msgspec.Meta(max_length=MAX_SCORE_SETS)] | None = None
+    actions: list[_Id] | None = None
+    context: _Id | None = None
+    event_id: _Id | None = None
+    candidates: list[_Id] | None = None
+    exclude: list[_Id] | None = None
+    size: Annotated[int, msgspec.Meta(ge=1, le=MAX_SLOTS)] | None = None
+    user: _Id | None = None
+    attributes: (
+        Annotated[dict[_Name, _Attribute], msgspec.Meta(max_length=MAX_ATTRIBUTES)] | None
+    ) = None
+    deferred: bool = False
+
     @property
     def is_inline(self) -> bool:
         return self.estimates is not None or self.scores is not None or self.actions is not None
@@ -40,6 +77,11 @@ class ActRequest(ContextNumbers):
     @property
     def is_restricted(self) -> bool:
         return self.candidates is not None or bool(self.exclude)
+
+    def to_context(self, reward_max: float, limits: Limits, *, distinct: bool = False) -> Context:
+        return build_context(
+            self.actions, self.estimates, self.scores, reward_max, limits, distinct
+        )
 
 
 class RewardRequest(Model):

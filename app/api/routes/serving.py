@@ -1,12 +1,10 @@
 """The recommender's routes."""
 
 from collections.abc import Awaitable, Callable, Sequence
-from functools import cache
-from typing import Annotated, Any, TypeVar
+from typing import TypeVar
 
 import msgspec
 from fastapi import APIRouter, Request, Response
-from pydantic import Field, ValidationError, create_model
 
 from app.api import problems
 from app.api.access import Role, needs
@@ -15,54 +13,65 @@ from app.api.common import ServiceOf, body_of, json_response
 from app.api.gate import Shortcut
 from app.api.openapi import Json, errors, json_body, json_content, ref
 from app.service import Service
-from app.serving.messages import ActRequest, Decision, Receipt, RewardRequest
+from app.serving.messages import (
+    ActBody,
+    ActivateRequest,
+    Activation,
+    Decision,
+    Receipt,
+    RewardRequest,
+)
+from app.serving.parsing import parse_act, parse_act_batch, parse_batch
 from propensity.model.errors import Problem
 from propensity.model.spec import Model
-from propensity.model.validation import check_depth, invalid, parse
+from propensity.model.validation import parse
 
 router = APIRouter(tags=["Serving"], dependencies=[needs(Role.SERVE)])
 
-R = TypeVar("R", ActRequest, RewardRequest)
+R = TypeVar("R")
 _encode = msgspec.json.Encoder().encode
 
 
-class _Batch(Model):
-    requests: list[Any]
-
-
 class ActBatch(Model):
-    requests: list[ActRequest]
+    requests: list[ActBody]
 
 
 class RewardBatch(Model):
     requests: list[RewardRequest]
 
 
-@cache
-def _batch_of(model: type[Model], most: int) -> type[_Batch]:
-    """What is not a valid request is kept as it came, so that it fails alone."""
-    item = Annotated[model | object, Field(union_mode="left_to_right")]  # type: ignore[valid-type]
-    return create_model("Batch", __base__=_Batch, requests=(list[item], Field(max_length=most)))
+class ActivateBatch(Model):
+    requests: list[ActivateRequest]
 
 
 async def _act(service: Service, body: bytes) -> bytes:
-    request = parse(ActRequest, body, service.settings)
+    request = parse_act(body, service.settings)
     service.require_store()
     return _only(await service.recorder.act((request,)))
 
 
-async def _reward(service: Service, body: bytes) -> bytes:
-    request = parse(RewardRequest, body, service.settings)
-    service.require_store()
-    return _only(await service.recorder.reward((request,)))
-
-
 async def _act_batch(service: Service, body: bytes) -> bytes:
-    return await _each(service, body, ActRequest, service.recorder.act)
+    requests = parse_act_batch(body, service.settings)
+    service.require_store()
+    return await _each(requests, service.recorder.act)
+
+
+# For the next four the recorder checks the store, because it notes a refusal as an outage.
+async def _reward(service: Service, body: bytes) -> bytes:
+    return _only(await service.recorder.reward((parse(RewardRequest, body, service.settings),)))
 
 
 async def _reward_batch(service: Service, body: bytes) -> bytes:
-    return await _each(service, body, RewardRequest, service.recorder.reward)
+    return await _each(parse_batch(RewardRequest, body, service.settings), service.recorder.reward)
+
+
+async def _activate(service: Service, body: bytes) -> bytes:
+    return _only(await service.recorder.activate((parse(ActivateRequest, body, service.settings),)))
+
+
+async def _activate_batch(service: Service, body: bytes) -> bytes:
+    requests = parse_batch(ActivateRequest, body, service.settings)
+    return await _each(requests, service.recorder.activate)
 
 
 SHORTCUTS: dict[str, Shortcut] = {
@@ -70,6 +79,8 @@ SHORTCUTS: dict[str, Shortcut] = {
     "/act/batch": _act_batch,
     "/reward": _reward,
     "/reward/batch": _reward_batch,
+    "/activate": _activate,
+    "/activate/batch": _activate_batch,
 }
 
 
@@ -80,32 +91,13 @@ def _only(answers: Sequence[object]) -> bytes:
 
 
 async def _each(
-    service: Service,
-    body: bytes,
-    model: type[R],
-    answer: Callable[[Sequence[R]], Awaitable[Sequence[object]]],
+    items: Sequence[R | Problem], answer: Callable[[Sequence[R]], Awaitable[Sequence[object]]]
 ) -> bytes:
-    limits = service.settings
-    items = parse(_batch_of(model, limits.max_batch), body, limits).requests
-    valid = [item for item in items if type(item) is model]
-    if len(valid) < len(items):
-        check_depth(body, limits)
-    service.require_store()
-    results = await answer(valid)
-    if len(valid) < len(items):
-        answers = iter(results)
-        results = [next(answers) if type(i) is model else _fault(model, i) for i in items]
+    answers = iter(await answer([item for item in items if not isinstance(item, Problem)]))
+    results = [item if isinstance(item, Problem) else next(answers) for item in items]
     return _encode(
         {"results": [problems.document(r) if isinstance(r, Problem) else r for r in results]}
     )
-
-
-def _fault(model: type[R], item: object) -> Problem:
-    try:
-        model.model_validate(item)
-    except ValidationError as error:
-        return invalid(error)
-    raise AssertionError("the batch refused what its own model accepts")
 
 
 def _answers(type_: type) -> dict[int | str, Json]:
@@ -125,12 +117,12 @@ async def _serve(request: Request, service: Service, shortcut: Shortcut) -> Resp
 
 @router.post(
     "/act",
-    openapi_extra=json_body(ActRequest),
+    openapi_extra=json_body(ActBody),
     responses=_answers(Decision)
     | errors(404, 503, also={409: "The event id has a decision for another context."}),
 )
 async def act(request: Request, service: ServiceOf) -> Response:
-    """Draw an action, store the decision, and answer with its exact propensity.
+    """Draw an action or a page, store the decision, and answer with its exact propensity.
 
     Within the reward window, a repeat of the event id gets the first answer and logs nothing.
     """
@@ -156,7 +148,10 @@ async def act_batch(request: Request, service: ServiceOf) -> Response:
     ),
 )
 async def reward(request: Request, service: ServiceOf) -> Response:
-    """Record a decision's reward. The first one counts, and repeating it is harmless."""
+    """Record a decision's reward. The first one counts, and repeating it is harmless.
+
+    On a page, name the slot by `position` or `action`. `metric` names another outcome.
+    """
     return await _serve(request, service, _reward)
 
 
@@ -166,3 +161,22 @@ async def reward(request: Request, service: ServiceOf) -> Response:
 async def reward_batch(request: Request, service: ServiceOf) -> Response:
     """Many rewards. Each result, in order, is a receipt or a problem: check every one."""
     return await _serve(request, service, _reward_batch)
+
+
+@router.post(
+    "/activate",
+    openapi_extra=json_body(ActivateRequest),
+    responses=_answers(Activation)
+    | errors(503, also={404: "The experiment or the event is unknown, or its window has closed."}),
+)
+async def activate(request: Request, service: ServiceOf) -> Response:
+    """Let a `deferred` decision into the log, within its window. Repeating it is harmless."""
+    return await _serve(request, service, _activate)
+
+
+@router.post(
+    "/activate/batch", openapi_extra=json_body(ActivateBatch), responses=_batch_answers(Activation)
+)
+async def activate_batch(request: Request, service: ServiceOf) -> Response:
+    """Many activations. Each result, in order, is an activation or a problem: check every one."""
+    return await _serve(request, service, _activate_batch)
