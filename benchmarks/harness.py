@@ -35,6 +35,7 @@ class Load:
     per_second: float
     p50_ms: float
     p99_ms: float
+    worker_us: float = 0.0  # of processor time, for each request
 
 
 def wrk(url: str, bodies: Path, seconds: int, pause_ms: float = 0) -> Load:

@@ -1,12 +1,17 @@
-"""`/act` against an empty route: python -m benchmarks.serving [--rounds 5] [--seconds 4] [CASE…]"""
+"""`/act` against its limit: python -m benchmarks.serving [--rounds 5] [--seconds 4] [CASE…]
+
+The limit is a bare ASGI app that parses the same bodies. `--quick` takes about four minutes.
+"""
 
 import argparse
 import json
 import statistics
 import tempfile
 import time
+from collections.abc import Mapping
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -14,23 +19,66 @@ import psutil
 
 from app.launch import ServiceProcess
 from benchmarks import harness, workload
-from benchmarks.yardsticks import Yardsticks
+from benchmarks.yardsticks import Limit
 
-BATCH = 100
-COLD_CONTEXTS = 100_000
-# case: what it is divided by
-THROUGHPUT = {
-    "everysec": "empty",
-    "always": "empty",
-    "100,000 actions": "100 actions",
-    "cold": "empty",
-    "exclusions": "empty",
-    "inline": "empty",
-    "batch": "everysec",
-    "archiving": "empty",
-    "plain": "empty",
-    "vw": "empty",
+
+@dataclass(frozen=True)
+class Setup:
+    title: str
+    requests: str = "plain"  # see `requests_of`
+    spec: Mapping = field(default_factory=dict)
+    actions: int = 1000  # of each stored context
+    contexts: int = 1
+    settings: Mapping = field(default_factory=dict)
+    batch: int = 0
+
+
+PAGE, SAFE = workload.PAGE, workload.SAFE_PAGE
+MAIN = {
+    "everysec": Setup("One action, stored context"),
+    "maps": Setup("One action, 500 inline candidates as maps", "maps"),
+    "arrays": Setup("One action, 500 inline candidates as arrays", "arrays"),
+    "page": Setup("A page of ten, stored context", spec=PAGE),
+    "page-maps": Setup("A page of ten, inline as maps", "maps", PAGE),
+    "page-arrays": Setup("A page of ten, inline as arrays", "arrays", PAGE),
+    "safe-maps": Setup("The same with `min_value_ratio`, as maps", "maps", SAFE),
+    "safe-arrays": Setup("The same with `min_value_ratio`, as arrays", "arrays", SAFE),
 }
+SETUPS = MAIN | {
+    "always": Setup("One action, stored, `--fsync always`", settings={"fsync": "always"}),
+    "archiving": Setup(
+        "One action, stored, while the archiver moves every row",
+        spec={"window_seconds": 1},
+        settings={"archive_interval_seconds": 0.5},
+    ),
+    "large": Setup("One action, a stored context of 100,000 actions", actions=100_000),
+    # No cache at all, so that no round finds what an earlier one left.
+    "cold": Setup(
+        "One action, any of 100,000 contexts of 100 actions, no cache",
+        "any",
+        actions=100,
+        contexts=100_000,
+        settings={"cache_bytes": 0},
+    ),
+    "exclusions": Setup("One action, stored, 20 exclusions", "exclusions"),
+    "batch": Setup("`/act/batch` of 100, stored", batch=100),
+}
+ARRAYS_TO_MAPS = {"arrays": "maps", "page-arrays": "page-maps", "safe-arrays": "safe-maps"}
+AT_HALF_LOAD = ("page", "page-maps", "page-arrays")
+
+
+@cache
+def requests_of(kind):
+    random = np.random.default_rng(0)
+    match kind:
+        case "maps" | "arrays":
+            return [workload.candidates(random, kind) for _ in range(300)]
+        case "any":
+            return [{"context": f"u{n}"} for n in range(SETUPS["cold"].contexts)]
+        case "exclusions":
+            draws = (random.choice(1000, 20, replace=False) for _ in range(2000))
+            return [{"exclude": [f"item-{n}" for n in draw]} for draw in draws]
+    return [{}]
 
 
 @dataclass
@@ -44,16 +92,18 @@ class Case:
     decisions_per_request: int = 1
 
     def run(self, seconds, pause_ms=0.0):
-        before = self._stored()
+        worker = psutil.Process(self.service.process.pid)
+        before, cpu_before = self._stored(), sum(worker.cpu_times()[:2])
         load = harness.wrk(self.service.url + self.path, self.bodies, seconds, pause_ms)
+        cpu_us = (sum(worker.cpu_times()[:2]) - cpu_before) / load.requests * 1e6
         self._settle()
         if self.experiment and self._stored() - before < load.requests * self.decisions_per_request:
             raise RuntimeError(f"{self.experiment} answered more decisions than it stored")
-        return load
+        return replace(load, worker_us=cpu_us)
 
     def pause_for_half_load(self, full_per_second):
         pause_ms = 2000 * harness.CONNECTIONS / full_per_second
-        for _ in range(3):  # each connection's cycle is its pause plus its wait for the answer
+        for _ in range(2):  # each connection's cycle is its pause plus its wait for the answer
             cycle_ms = 1000 * harness.CONNECTIONS / self.run(1, pause_ms).per_second
             pause_ms += 2000 * harness.CONNECTIONS / full_per_second - cycle_ms
         return pause_ms
@@ -75,115 +125,117 @@ class Case:
 
 
 class Cases:
-    """Each case has a service of its own, made when it is first asked for."""
+    """Each case has a service of its own."""
 
     def __init__(self, stack: ExitStack):
         self._stack = stack
         self._folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        self._yardsticks = stack.enter_context(harness.service(Yardsticks, fsync="everysec"))
 
     def make(self, name) -> Case:
-        random = np.random.default_rng(0)
-        match name:
-            case "empty" | "plain" | "vw":
-                path = "/act" if name == "empty" else f"/{name}"
-                bodies = self._file(name, [{"experiment": "home", "context": "u1"}])
-                return Case(self._yardsticks, path, bodies, None)
-            case "everysec" | "always":
-                return self._served(name, 1000, [{}], fsync=name)
-            case "100 actions" | "100,000 actions":
-                return self._served(name, int(name.split()[0].replace(",", "")), [{}])
-            case "cold":
-                requests = [{"context": f"u{n}"} for n in range(COLD_CONTEXTS)]
-                # No cache at all, so that no round finds what an earlier one left.
-                return self._served(name, 100, requests, contexts=COLD_CONTEXTS, cache_bytes=0)
-            case "exclusions":
-                draws = (random.choice(1000, 20, replace=False) for _ in range(2000))
-                requests = [{"exclude": [f"item-{n}" for n in draw]} for draw in draws]
-                return self._served(name, 1000, requests)
-            case "inline":
-                draws = (random.beta(1, 30, 100).round(6) for _ in range(2000))
-                requests = [{"estimates": {f"item-{n}": e for n, e in enumerate(d)}} for d in draws]
-                return self._served(name, 0, requests)
-            case "batch":
-                return self._served(name, 1000, [{}], batch=BATCH)
-            case "archiving":
-                return self._served(name, 1000, [{}], window=1, archive_interval_seconds=0.5)
-        raise SystemExit(f"There is no case {name!r}. Choose from {', '.join(THROUGHPUT)}, p99.")
-
-    def _served(self, name, actions, requests, contexts=1, batch=0, window=600, **settings):
-        settings = {"fsync": "everysec", "deadline_ms": 5000, **settings}
+        setup = SETUPS[name]
+        settings = {"fsync": "everysec", "deadline_ms": 5000, **setup.settings}
         service = self._stack.enter_context(harness.service(**settings))
-        experiment = "".join(filter(str.isalnum, name))
+        table = None
+        if setup.requests not in ("maps", "arrays"):
+            table = workload.contexts_table(setup.contexts, setup.actions)
         with service.client() as client:
-            if actions:
-                table = workload.contexts_table(contexts, actions)
-                workload.create(client, experiment, table, window)
-            else:
-                workload.create(client, experiment, targets=workload.TARGETS_ON_ESTIMATES)
-        bodies = [{"experiment": experiment, "context": "u0", **request} for request in requests]
-        if batch:
-            bodies = [{"requests": bodies * batch}]
-        path = "/act/batch" if batch else "/act"
-        return Case(service, path, self._file(experiment, bodies), experiment, batch or 1)
+            # So long that no decision closes, and no archiver runs, while another case is timed.
+            workload.create(client, name, table, **{"window_seconds": 86_400, **setup.spec})
+        bodies = [{"experiment": name, "context": "u0", **r} for r in requests_of(setup.requests)]
+        if setup.batch:
+            bodies = [{"requests": bodies * setup.batch}]
+        file = self._folder / f"{name}.jsonl"
+        file.write_text("".join(json.dumps(body) + "\n" for body in bodies))
+        return Case(service, "/act/batch" if setup.batch else "/act", file, name, setup.batch or 1)
 
-    def _file(self, name, bodies):
-        path = self._folder / f"{name}.jsonl"
-        path.write_text("".join(json.dumps(body) + "\n" for body in bodies))
-        return path
+
+def share_binding(case):
+    """Of the first requests, the share whose page would earn too little without the bound."""
+    ratio, binding = SAFE["design"]["min_value_ratio"], []
+    with case.service.client() as client:
+        for request in requests_of("maps")[:50]:
+            answer = client.post("/design", json=PAGE | request).raise_for_status().json()
+            means = request["estimates"]
+            earned = sum(exposure * means[a] for a, exposure in answer["exposure"].items())
+            best = sorted(means.values(), reverse=True)[: len(answer["position_weights"])]
+            binding.append(earned < ratio * np.dot(best, answer["position_weights"]))
+    return np.mean(binding)
+
+
+def limit_of(name):
+    """Cases that send the same bodies share a limit."""
+    return "limit", SETUPS[name].requests, SETUPS[name].batch
+
+
+def median(loads, figure):
+    return statistics.median(getattr(load, figure) for load in loads)
+
+
+def ratio(ours, theirs, figure):
+    return harness.median_ratio(*([getattr(x, figure) for x in loads] for loads in (ours, theirs)))
 
 
 def throughput(cases, names, rounds, seconds):
-    def rate(case):
-        return lambda: case.run(seconds).per_second * case.decisions_per_request
-
-    rates = harness.interleave({name: rate(case) for name, case in cases.items()}, rounds)
-    print("| Case | Decisions a second | Ratio (range) | To |\n|---|--:|--:|---|")
-    for name, measured in rates.items():
-        base = THROUGHPUT.get(name) if name in names else None
-        ratio = harness.median_ratio(measured, rates[base]) if base else ""
-        print(f"| {name} | {statistics.median(measured):,.0f} | {ratio} | {base or ''} |")
-    return {name: statistics.median(measured) for name, measured in rates.items()}
-
-
-def latency(cases, full, rounds, seconds):
-    def at_half_load(name):
-        pause_ms = cases[name].pause_for_half_load(full[name])
-        return lambda: cases[name].run(seconds, pause_ms)
-
-    runs = {name: at_half_load(name) for name in ("empty", "everysec", "always")}
-    loads = harness.interleave(runs, rounds)
-    p99 = {name: [load.p99_ms for load in each] for name, each in loads.items()}
-    print(
-        "\n| Case | Share of its full load | p50 ms | p99 ms | p99 ratio |\n|---|--:|--:|--:|--:|"
-    )
-    for name, each in loads.items():
-        share = statistics.median(load.per_second for load in each) / full[name]
-        p50 = statistics.median(load.p50_ms for load in each)
-        ratio = harness.median_ratio(p99[name], p99["empty"])
+    runs = harness.interleave({key: partial(c.run, seconds) for key, c in cases.items()}, rounds)
+    print("| Case | Requests a second | The limit's | Share (range) | Worker µs | The limit's |")
+    print("|---|--:|--:|--:|--:|--:|")
+    for name in names:
+        ours, limit = runs[name], runs[limit_of(name)]
         print(
-            f"| {name} | {share:.2f} | {p50:.2f} | {statistics.median(p99[name]):.2f} | {ratio} |"
+            f"| {SETUPS[name].title} | {median(ours, 'per_second'):,.0f} "
+            f"| {median(limit, 'per_second'):,.0f} | {ratio(ours, limit, 'per_second')} "
+            f"| {median(ours, 'worker_us'):.0f} | {median(limit, 'worker_us'):.0f} |"
+        )
+    print("\n| Case | Times as fast as maps (range) |\n|---|--:|")
+    for arrays, maps in ARRAYS_TO_MAPS.items():
+        if arrays in runs and maps in runs:
+            print(f"| {SETUPS[arrays].title} | {ratio(runs[arrays], runs[maps], 'per_second')} |")
+    return {key: median(loads, "per_second") for key, loads in runs.items()}
+
+
+def latency(cases, names, full, rounds, seconds):
+    """Each server runs at half of its own full load."""
+    keys = [key for name in names for key in (limit_of(name), name)]
+    pauses = {key: cases[key].pause_for_half_load(full[key]) for key in keys}
+    runs = harness.interleave({k: partial(cases[k].run, seconds, pauses[k]) for k in keys}, rounds)
+    print("\n| Case | Shares of full load | p50 ms | p99 ms | The limit's | Ratio (range) |")
+    print("|---|--:|--:|--:|--:|--:|")
+    for name in names:
+        ours, limit = runs[name], runs[limit_of(name)]
+        shares = (median(runs[key], "per_second") / full[key] for key in (name, limit_of(name)))
+        print(
+            f"| {SETUPS[name].title} | {', '.join(f'{share:.2f}' for share in shares)} "
+            f"| {median(ours, 'p50_ms'):.2f} | {median(ours, 'p99_ms'):.2f} "
+            f"| {median(limit, 'p99_ms'):.2f} | {ratio(ours, limit, 'p99_ms')} |"
         )
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", metavar="CASE", default=[*THROUGHPUT, "p99"])
+    parser.add_argument("names", nargs="*", metavar="CASE", help=f"{', '.join(SETUPS)}, p99")
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--seconds", type=int, default=4)
+    parser.add_argument("--quick", action="store_true", help="The main cases, in 2 s turns.")
     options = parser.parse_args()
-    names = [name for name in options.names if name != "p99"]
-    if "p99" in options.names:
-        names += ["everysec", "always"]
-    needed = dict.fromkeys(n for name in names for n in (THROUGHPUT.get(name, name), name))
+    asked = options.names or [*(MAIN if options.quick else SETUPS), "p99"]
+    if unknown := set(asked) - {*SETUPS, "p99"}:
+        parser.error(f"there is no case {unknown.pop()!r}; choose from {', '.join(SETUPS)}, p99")
+    timed = AT_HALF_LOAD if "p99" in asked else ()
+    names = [name for name in SETUPS if name in (*asked, *timed)]
+    seconds = 2 if options.quick else options.seconds
     with ExitStack() as stack:
-        maker = Cases(stack)
-        cases = {name: maker.make(name) for name in needed}
+        maker, limit = Cases(stack), stack.enter_context(harness.service(Limit))
+        cases = {}
+        for name in names:
+            case = cases[name] = maker.make(name)
+            cases.setdefault(limit_of(name), Case(limit, case.path, case.bodies, None))
+        if safe := [name for name in names if SETUPS[name].spec is SAFE]:
+            print(f"`min_value_ratio` binds on {share_binding(cases[safe[0]]):.0%} of requests.\n")
         for case in cases.values():
             case.run(1)  # warm up
-        full = throughput(cases, names, options.rounds, options.seconds)
-        if "p99" in options.names:
-            latency(cases, full, options.rounds, options.seconds)
+        full = throughput(cases, names, options.rounds, seconds)
+        if timed:
+            latency(cases, timed, full, options.rounds, seconds)
 
 
 if __name__ == "__main__":

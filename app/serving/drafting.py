@@ -14,6 +14,8 @@ from app.store import decisions
 from app.store.codec import Record, context_head, encode_context
 from app.store.experiments import Experiment
 from app.store.keys import Partition
+from propensity.design.shortlist import shortlist
+from propensity.model.context import Context
 from propensity.model.context_body import check_action_count, check_id_length
 from propensity.model.eligibility import ALL, INLINE, UNRECORDED, Eligibility
 from propensity.model.errors import InvalidInput, Problem, Unavailable
@@ -140,8 +142,7 @@ class Drafter:
         try:
             _check_size(request.size, spec)
             if stored is None:
-                distinct = spec.slate is not None
-                context = request.to_context(spec.reward.max, self._limits, distinct=distinct)
+                context = self._inline(request, spec)
                 digest = context_head(encode_context(context)).digest
             else:
                 context, digest = stored.context, stored.digest
@@ -157,6 +158,14 @@ class Drafter:
             )
         except Problem as problem:
             return problem
+
+    def _inline(self, request: ActRequest, spec: Spec) -> Context:
+        is_page = spec.slate is not None
+        if is_page and request.candidates is None:
+            numbers = request.actions, request.estimates, request.scores
+            if few := shortlist(spec, *numbers, self._limits, len(request.exclude or ())):
+                return few
+        return request.to_context(spec.reward.max, self._limits, distinct=is_page)
 
     def _check(self, request: ActRequest) -> None:
         if request.context is not None:

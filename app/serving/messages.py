@@ -58,7 +58,7 @@ class ActRequest(msgspec.Struct, forbid_unknown_fields=True, gc=False):
     experiment: _Name
     estimates: Given | None = None
     scores: Annotated[dict[_Name, Given], msgspec.Meta(max_length=MAX_SCORE_SETS)] | None = None
-    actions: list[_Id] | None = None
+    actions: list[str] | None = None
     context: _Id | None = None
     event_id: _Id | None = None
     candidates: list[_Id] | None = None
@@ -69,6 +69,10 @@ class ActRequest(msgspec.Struct, forbid_unknown_fields=True, gc=False):
         Annotated[dict[_Name, _Attribute], msgspec.Meta(max_length=MAX_ATTRIBUTES)] | None
     ) = None
     deferred: bool = False
+
+    def __post_init__(self) -> None:
+        if self.actions and not all(self.actions):  # far cheaper than a constraint on each item
+            raise ValueError("an action's id is empty")
 
     @property
     def is_inline(self) -> bool:

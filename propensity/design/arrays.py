@@ -17,6 +17,13 @@ def smallest(values: Floats) -> float:
     return values.item(values.argmin())
 
 
+def kth_best(values: Floats, k: int) -> float:
+    """By a partial sort."""
+    ordered = values.copy()
+    ordered.partition(len(values) - k)
+    return ordered.item(len(values) - k)
+
+
 def total(values: Floats) -> float:
     return float(np.add.reduce(values))
 

@@ -5,7 +5,7 @@ from math import isnan
 
 import numpy as np
 
-from propensity.design.arrays import largest
+from propensity.design.arrays import kth_best, largest
 from propensity.design.choice import Choice
 from propensity.design.pages import Mixture, Pages, Ranked, TiedTop
 from propensity.model.context import Floats
@@ -37,7 +37,7 @@ def scores_of(policy: Policy, choice: Choice) -> Floats:
 
 def ranked(scores: Floats, weights: Sequence[float]) -> Ranked:
     """Only the actions that can reach the page are sorted."""
-    kept = (scores >= _kth_best(scores, len(weights))).nonzero()[0]
+    kept = (scores >= kth_best(scores, len(weights))).nonzero()[0]
     tiers: dict[float, list[int]] = {}
     for action, score in zip(kept.tolist(), scores[kept].tolist(), strict=True):
         if score in tiers:
@@ -52,14 +52,8 @@ def _top_k(scores: Floats, k: int, weights: Sequence[float]) -> Pages:
     if k >= np.count_nonzero(scored):
         tiers = scored.nonzero()[0].tolist(), (~scored).nonzero()[0].tolist()
         return Ranked(count, weights, [tier for tier in tiers if tier])
-    cut = _kth_best(scores, k)
+    cut = kth_best(scores, k)
     sure, tied = (scores > cut).nonzero()[0].tolist(), (scores == cut).nonzero()[0].tolist()
     if not sure or len(sure) + len(tied) == k:
         return Ranked(count, weights, [sure + tied])
     return TiedTop(count, weights, k, sure, tied)
-
-
-def _kth_best(scores: Floats, k: int) -> float:
-    ordered = scores.copy()
-    ordered.partition(len(scores) - k)
-    return ordered.item(len(scores) - k)

@@ -6,7 +6,7 @@ from math import inf, sqrt
 from propensity.design.exposure import Claim, Solution, solve
 
 # Tolerances, as shares of the largest mean times the total weight.
-_SHORT_BY, _OVER_BY = 1e-12, 1e-9
+_SHORT_BY, _OVER_BY = 1e-12, 1e-8
 # At this price costs only break ties between equal means.
 _DEAREST = 1e60
 _MAX_STEPS = 200
@@ -38,10 +38,10 @@ def solve_safely(claims: Sequence[Claim], weights: Sequence[float], goal: float)
         if wanted <= 0 or (low > 1e6 * typical and high == inf):
             price = _DEAREST
         elif high == inf:
-            price = min(price + step, max(16 * low, 4 * typical))
+            price = min(price + step, max(16 * low, 16 * typical))
         elif not low < (price := price + step) < high:
             price = sqrt(low * high) if low else high / 4
-        solution = solve(claims, weights, price)
+        solution = solve(claims, weights, price, solution.blocks if price < 1e6 * typical else ())
         if solution.value >= least:
             high, safe = price, solution
             if solution.value <= most or high <= low * (1 + _SHORT_BY) or wanted <= 0:

@@ -195,6 +195,9 @@ def exposure_of(row: Row, weights: Sequence[float]) -> float:
 def _add_up(groups: list[Group]) -> dict[int, Row]:
     rows: dict[int, Row] = {}
     for actions, row in groups:
+        if len(actions) == 1 and actions[0] not in rows:
+            rows[actions[0]] = row
+            continue
         sums: dict[int, Row] = {}  # by the earlier row's id, so that equal rows stay shared
         earlier_rows = []  # held, so that their ids are not used again
         for action in actions:

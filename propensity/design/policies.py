@@ -4,7 +4,7 @@ from math import isnan
 
 import numpy as np
 
-from propensity.design.arrays import largest, smallest, total, uniform
+from propensity.design.arrays import kth_best, largest, smallest, total, uniform
 from propensity.design.choice import Choice
 from propensity.model.context import Context, Floats, Indices
 from propensity.model.errors import InvalidInput, shown
@@ -76,9 +76,7 @@ def top_k(scores: Floats, k: int) -> Floats:
     count = len(scores)
     if k >= count:
         return uniform(count)
-    ordered = scores.copy()
-    ordered.partition(count - k)
-    cut = ordered[count - k]
+    cut = kth_best(scores, k)
     kept = scores >= cut
     probabilities: Floats = kept.astype(np.float64)
     surplus = np.count_nonzero(kept) - k

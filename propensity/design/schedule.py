@@ -54,7 +54,9 @@ class Schedule(Pages):
 
 def _lanes_of(block: Block, positions: list[int], speeds: list[float]) -> list[tuple[int, Lane]]:
     """A lane for each action. The largest exposure comes last, and absorbs the rounding."""
-    jobs = sorted(zip(block.exposures, block.actions, strict=True))
+    if len(block.claims) == 1:
+        return [(block.claims[0].action, [(1.0, positions[0])])]
+    jobs = sorted(zip(block.exposures, [claim.action for claim in block.claims], strict=True))
     # The free lanes and the work that each can do, least first. The idle ones are only counted.
     lanes = [[(1.0, position)] for position in reversed(positions)]
     works = [speeds[position] for position in reversed(positions)]

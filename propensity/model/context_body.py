@@ -1,8 +1,11 @@
 """A context as users write it in JSON, and the checks that turn it into arrays."""
 
+import struct
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from operator import itemgetter
 from typing import Annotated, Any
 
 import numpy as np
@@ -98,17 +101,46 @@ def build_context(
     distinct: bool = False,
 ) -> Context:
     """`distinct` refuses an action that is listed twice, as any array does."""
-    listed, scores = listed or (), scores or {}
-    if distinct or any(isinstance(numbers, list) for numbers in (estimates, *scores.values())):
-        _check_distinct(listed)
-    by_action = {} if estimates is None else _as_map("estimates", estimates, listed)
-    sets = {name: _as_map(f"scores.{name}", scores[name], listed) for name in sorted(scores)}
-    actions = sorted(set(by_action).union(listed, *sets.values()))
-    _check_actions(actions, len(sets), limits)
-    means = _aligned(by_action, actions)
-    _check_estimates(means, actions, reward_max)
-    aligned = {name: _aligned(numbers, actions) for name, numbers in sets.items()}
-    return Context(actions, None if np.isnan(means).all() else means, aligned)
+    listed = listed or ()
+    sets = {f"scores.{name}": scores[name] for name in sorted(scores)} if scores else {}
+    if estimates is not None:
+        sets = {"estimates": estimates} | sets
+    arrays = {place: numbers for place, numbers in sets.items() if isinstance(numbers, list)}
+    if distinct or arrays:
+        _check_listed(listed, arrays)
+
+    if arrays and len(arrays) == len(sets):
+        order = sorted(range(len(listed)), key=listed.__getitem__)
+        actions = list(_picked(listed, order))
+        _check_actions(actions, len(scores or ()), limits)
+        at = np.frombuffer(struct.pack(f"{len(order)}n", *order), np.intp)
+        columns = {place: _with_gaps(numbers)[at] for place, numbers in arrays.items()}
+    else:
+        maps = {
+            place: numbers if isinstance(numbers, dict) else dict(zip(listed, numbers, strict=True))
+            for place, numbers in sets.items()
+        }
+        actions, values = _by_action(listed, list(maps.values()))
+        _check_actions(actions, len(scores or ()), limits)
+        columns = dict(zip(maps, map(_with_gaps, values), strict=True))
+    means = _checked_estimates(columns.pop("estimates", None), actions, reward_max)
+    return Context(actions, means, {p.removeprefix("scores."): c for p, c in columns.items()})
+
+
+def floats_of(values: Collection[float | None]) -> Floats | None:
+    """A read-only array, made several times faster than by NumPy. None if any value is None."""
+    try:
+        return np.frombuffer(struct.Struct(f"{len(values)}d").pack(*values))
+    except struct.error:
+        return None
+
+
+def fits_limits(actions: Collection[str], sets: int, limits: Limits) -> bool:
+    return (
+        len(actions) <= limits.max_actions
+        and max(map(len, actions)) <= limits.max_id_length
+        and _fits_memory(len(actions), sets, limits)
+    )
 
 
 def check_id_length(place: str, id_: str, limits: Limits) -> None:
@@ -137,10 +169,11 @@ def _check_actions(actions: Sequence[str], score_sets: int, limits: Limits) -> N
         )
     if not actions[0]:
         raise InvalidInput("empty_id", "An action's id is the empty text ''. Give it a name.")
+    if fits_limits(actions, score_sets, limits):
+        return
     check_action_count("The context", actions, limits)
     check_id_length("action id", max(actions, key=len), limits)
-    # Every score set is stored for every action, so a few sparse sets could fill the memory.
-    if 8 * len(actions) * score_sets > 4 * limits.max_body_bytes:
+    if not _fits_memory(len(actions), score_sets, limits):
         raise TooLarge(
             "context_too_large",
             f"The context's {score_sets} score sets of {len(actions):,} actions would take more "
@@ -148,18 +181,19 @@ def _check_actions(actions: Sequence[str], score_sets: int, limits: Limits) -> N
         )
 
 
-def _check_estimates(estimates: Floats, actions: Sequence[str], reward_max: float) -> None:
-    outside = (estimates < 0) | (estimates > reward_max)
-    if outside[at := int(outside.argmax())]:
-        raise InvalidInput(
-            "estimate_out_of_range",
-            f"The estimate of action {shown(actions[at])} is {estimates.item(at)!r}, outside 0 to "
-            f"reward.max ({reward_max:g}). Clip it, raise reward.max, or send such numbers as "
-            "`scores`.",
-        )
+def _fits_memory(actions: int, sets: int, limits: Limits) -> bool:
+    """Every score set is stored for every action, so a few sparse sets could fill the memory."""
+    return 8 * actions * sets <= 4 * limits.max_body_bytes
 
 
-def _check_distinct(listed: Sequence[str]) -> None:
+def _check_listed(listed: Sequence[str], arrays: Mapping[str, Collection[object]]) -> None:
+    for place, numbers in arrays.items():
+        if len(numbers) != len(listed):
+            raise InvalidInput(
+                "unequal_lengths",
+                f"`{place}` has {len(numbers):,} numbers, and `actions` has {len(listed):,} ids. "
+                "An array needs one entry for each of `actions`, in that order.",
+            )
     if len(set(listed)) < len(listed):
         action, times = Counter(listed).most_common(1)[0]
         raise InvalidInput(
@@ -168,18 +202,44 @@ def _check_distinct(listed: Sequence[str]) -> None:
         )
 
 
-def _as_map(place: str, numbers: Given, listed: Sequence[str]) -> Mapping[str, float | None]:
-    if isinstance(numbers, dict):
-        return numbers
-    if len(numbers) != len(listed):
+def _by_action(
+    listed: Sequence[str], maps: Sequence[Mapping[str, float | None]]
+) -> tuple[list[str], list[Sequence[float | None]]]:
+    """All the actions named, sorted, and each map's values for them."""
+    if not listed and len(set(map(len, maps))) == 1:
+        with suppress(KeyError):  # usually all maps name the same actions
+            actions = sorted(maps[0])
+            return actions, [_picked(numbers, actions) for numbers in maps]
+    actions = sorted(set(listed).union(*maps))
+    return actions, [list(map(numbers.get, actions)) for numbers in maps]
+
+
+def _picked(values: Any, keys: Sequence[object]) -> Sequence[Any]:
+    """values[key] for each key. `itemgetter` is fastest, but gives a tuple only for two or more."""
+    return itemgetter(*keys)(values) if len(keys) > 1 else [values[key] for key in keys]
+
+
+def _with_gaps(values: Sequence[float | None]) -> Floats:
+    """NaN stands for None."""
+    whole = floats_of(values)
+    return np.array(values, dtype=np.float64) if whole is None else whole
+
+
+def _checked_estimates(
+    estimates: Floats | None, actions: Sequence[str], reward_max: float
+) -> Floats | None:
+    """None if no action has one."""
+    if (
+        estimates is None
+        or 0 <= estimates[estimates.argmin()] <= estimates[estimates.argmax()] <= reward_max
+    ):
+        return estimates
+    outside = (estimates < 0) | (estimates > reward_max)
+    if outside[at := int(outside.argmax())]:
         raise InvalidInput(
-            "unequal_lengths",
-            f"`{place}` has {len(numbers):,} numbers, and `actions` has {len(listed):,} ids. "
-            "An array needs one entry for each of `actions`, in that order.",
+            "estimate_out_of_range",
+            f"The estimate of action {shown(actions[at])} is {estimates.item(at)!r}, outside 0 to "
+            f"reward.max ({reward_max:g}). Clip it, raise reward.max, or send such numbers as "
+            "`scores`.",
         )
-    return dict(zip(listed, numbers, strict=True))
-
-
-def _aligned(values: Mapping[str, float | None], actions: Sequence[str]) -> Floats:
-    # A missing action gives None, which NumPy reads as NaN.
-    return np.array(list(map(values.get, actions)), dtype=np.float64)
+    return None if np.isnan(estimates).all() else estimates
