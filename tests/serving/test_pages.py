@@ -10,6 +10,7 @@ from scipy.stats import chisquare
 from propensity.design.describe import distribution
 from propensity.model.errors import InvalidInput
 from tests.support.api import ok, problem
+from tests.support.servers import eventually
 
 ESTIMATES = {"a": 0.5, "b": 0.2, "c": 0.1, "d": 0.05}
 SCORES = {"new": {"b": 3, "c": 2, "a": 1, "d": 0}}
@@ -49,6 +50,16 @@ def test_design_and_distribution_give_exposure_and_placements(home):
     details = ok(home.client.post("/design?details=true", json=body))
     assert details["target_placements"]["new"] == {"b": [1, 0], "c": [0, 1]}
     assert details["targets"]["new"] == {"a": 0, "b": 1, "c": 0, "d": 0}
+
+
+def test_a_recent_inline_request_stands_in_for_a_stored_context(slot):
+    slot.put(**SPEC)
+    path = f"{slot.path}/distribution?context=*"
+    problem(slot.client.get(f"{path}&recent=true"), 404)
+    ok(slot.act(**ARRAYS, exclude=["a"]))
+    eventually(lambda: slot.client.get(f"{path}&recent=true").is_success)
+    assert ok(slot.client.get(f"{path}&recent=true"))["exposure"] == {"b": 1, "c": 0.5, "d": 0}
+    problem(slot.client.get(path), 404)
 
 
 def test_python_values_that_json_lacks_are_refused():

@@ -13,7 +13,7 @@ from app.api.uploads import at_most_one, missing_file, receive_files
 from app.jobs import distributions
 from app.jobs.contexts import Loaded, context_json, encode_checked, load_table
 from app.jobs.distributions import StoredDistribution
-from app.store import contexts
+from app.store import contexts, sample
 from app.store.codec import context_head
 from propensity.design.describe import DesignRequest, Distribution
 from propensity.model.context import FALLBACK_CONTEXT
@@ -32,6 +32,7 @@ ALL = "/experiments/{name}/contexts"
 ONE = ALL + "/{context:any_text}"
 ContextId = Annotated[str, Path(description="Any text, percent-encoded.", examples=["u1"])]
 Details = Annotated[bool, Query(description="Add the targets' probabilities and the estimates.")]
+BYTES_PER_ACTION = 24  # about, in a stored context
 READ, WRITE = [needs(Role.ANALYST)], [needs(Role.ADMIN)]
 
 
@@ -143,11 +144,21 @@ async def get_distribution(
     service: ServiceOf,
     context: Annotated[str, Query(min_length=1, examples=["u1"])],
     details: Details = False,
+    recent: Annotated[
+        bool, Query(description="If no stored context answers, take a recent inline request.")
+    ] = False,
 ) -> Response:
     """The distribution that `/act` draws from for a context."""
     blobs = await contexts.get(service.store.redis, experiment, [context, FALLBACK_CONTEXT])
     if not (blob := blobs.get(context) or blobs.get(FALLBACK_CONTEXT)):
-        raise contexts.not_found(experiment, context)
+        if not recent or not (requests := await sample.read(service.store.redis, experiment)):
+            raise contexts.not_found(experiment, context)
+        size = BYTES_PER_ACTION * len(requests[0].context.actions)
+        return json_response(
+            await by_size(
+                service, size, distributions.of_sampled, experiment.spec, requests[0], details
+            )
+        )
     work, fallback = distributions.of_stored, context not in blobs
     return json_response(
         await by_size(service, len(blob), work, experiment.spec, context, blob, details, fallback)
