@@ -110,7 +110,8 @@ TARGET_NUMBERS: Final = ("exposure", "direct", "uncovered", "unplaced")
 def pack(numbers: Floats) -> bytes:
     """An array that is mostly zeros: a bit for each cell, then the cells that are not zero."""
     filled = numbers != 0
-    return np.packbits(filled).tobytes() + numbers[filled].astype("<f8", copy=False).tobytes()
+    cells: Floats = numbers[filled].astype("<f8", copy=False)
+    return np.packbits(filled).tobytes() + cells.tobytes()
 
 
 def unpack(blobs: Sequence[bytes], shape: tuple[int, ...]) -> Floats:

@@ -1,9 +1,11 @@
 """Erasing a user or a context from Redis. Every step is safe to repeat."""
 
+import asyncio
 from collections.abc import Collection
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from app.settings import Settings
 from app.store import contexts, mending, outcomes, sample
 from app.store.codec import STAMP, decode_decision
 from app.store.connection import Connection
@@ -11,7 +13,7 @@ from app.store.experiments import Experiment, Identity
 from app.store.keys import Partition
 from app.store.partitions import PAGE, TIME_BYTES, script
 from propensity.model.context import FALLBACK_CONTEXT
-from propensity.model.errors import NotFound
+from propensity.model.errors import NotFound, Unavailable
 
 
 class Found(NamedTuple):
@@ -86,3 +88,28 @@ async def erase_rest(
     if context not in (None, FALLBACK_CONTEXT):
         with suppress(NotFound):
             await contexts.delete(redis, experiment, str(context))
+
+
+async def rewrite_embedded_file(redis: Connection, settings: Settings) -> None:
+    """Erased bytes stay in Redis's append-only file until it is rewritten. This has the embedded
+    store do that, and waits for it. Another Redis is left to its operator."""
+    server = (await redis.describe_servers("dir"))[0]
+    if server.get("dir") != str(settings.data_dir.resolve() / "store"):
+        return
+    await _after_rewrite(redis)  # one that is under way started before the erasure
+    with suppress(Unavailable):  # refused if the store has just started one by itself
+        await redis.call("BGREWRITEAOF")
+    if (await _after_rewrite(redis))["aof_last_bgrewrite_status"] != "ok":
+        raise Unavailable(
+            "store_unavailable",
+            "The rows are erased, but the embedded store could not rewrite its file, which still "
+            "has their bytes. Free some disk space, and send the request again.",
+        )
+
+
+async def _after_rewrite(redis: Connection) -> dict[str, Any]:
+    while True:
+        (server,) = await redis.describe_servers()
+        if not (server["aof_rewrite_in_progress"] or server["aof_rewrite_scheduled"]):
+            return server
+        await asyncio.sleep(0.05)

@@ -85,7 +85,7 @@ def test_a_full_redis_stores_nothing_until_the_archiver_has_freed_it(make_servic
     )
     problem(slot.act(event_id="refused"), 503, "store_full")
     assert {r["code"] for r in slot.act_batch([{}] * 5)} == {"store_full"}
-    problem(slot.reward("first", 1), 503, "store_full")
+    problem(slot.reward("first", 1), 404, "event_not_open")
     assert metric(service.http, "archive_backlog") == 4000
 
     redis_server.client.delete("propensity:archiver-turn")

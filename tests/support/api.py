@@ -53,16 +53,21 @@ class Slot:
         )
 
     def act_batch(self, requests):
-        body = {"requests": [{"experiment": self.name, "context": "u1", **r} for r in requests]}
-        return ok(self.client.post("/act/batch", json=body))["results"]
+        return self.batch("/act", ({"context": "u1", **request} for request in requests))
 
-    def reward(self, event_id, reward):
-        body = {"experiment": self.name, "event_id": event_id, "reward": reward}
+    def reward(self, event_id, reward, **fields):
+        body = {"experiment": self.name, "event_id": event_id, "reward": reward, **fields}
         return self.client.post("/reward", json=body)
 
+    def activate(self, event_id):
+        return self.client.post("/activate", json={"experiment": self.name, "event_id": event_id})
+
+    def batch(self, path, requests):
+        body = {"requests": [{"experiment": self.name, **request} for request in requests]}
+        return ok(self.client.post(f"{path}/batch", json=body))["results"]
+
     def reward_batch(self, rewards):
-        requests = [{"experiment": self.name, "event_id": e, "reward": r} for e, r in rewards]
-        return ok(self.client.post("/reward/batch", json={"requests": requests}))["results"]
+        return self.batch("/reward", ({"event_id": e, "reward": r} for e, r in rewards))
 
     def distribution(self, context="u1"):
         return ok(self.client.get(f"{self.path}/distribution", params={"context": context}))

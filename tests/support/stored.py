@@ -18,14 +18,14 @@ async def make_experiment(store, name="home", partitions=3):
     return await experiments.put(store.redis, name, Spec(), partitions)
 
 
-async def decide(store, experiment, ids, window=1e-6, targets=("all",)):
+async def decide(store, experiment, ids, window=1e-6, targets=("all",), deferred=False, **new):
     """Gives the ids. With the default window, the decisions are closed at once."""
     ids = list(map(str, ids))
     entries = [(name, 0.25, 0.5, 0.0) for name in targets]
-    record = Record("u1", "a", 0.5, 0.1, "spec-context", "neyman", False, "", entries)
+    record = Record("u1", "a", 0.5, 0.1, "spec-context", "neyman", False, "", entries, **new)
     drafts = defaultdict(list)
     for id_ in map(str.encode, ids):
-        draft = decisions.draft(id_, RewardRule(window_seconds=window), record)
+        draft = decisions.draft(id_, RewardRule(window_seconds=window), record, deferred)
         drafts[experiment.partition(id_)].append(draft)
     for partition, group in drafts.items():
         assert not any(await decisions.write(store.redis, partition, group))
