@@ -66,8 +66,7 @@ class Service:
         """The experiment as Redis has it now, past any cache."""
         self.require_store()
         # The caller may go on to evaluate or plan, and must find what this worker has just seen.
-        if self._watch.has_refusals:
-            await self._watch.beat()
+        await self._report_refusals()
         await self._sample.flush(name)
         return await experiments.get(self.store.redis, name)
 
@@ -86,7 +85,7 @@ class Service:
             return await experiments.put(
                 self.store.redis, name, spec, partitions, replacing=replacing, key=key
             )
-        finally:  # also if the answer was lost, as the write may not have been
+        finally:  # even on an error, since the write may have reached Redis
             self.catalog.forget_experiment(name)
 
     @asynccontextmanager
@@ -120,9 +119,7 @@ class Service:
                 for task in chores:
                     task.cancel()
                 await asyncio.wait(chores)
-                if self._watch.has_refusals:
-                    with suppress(Unavailable):
-                        await self._beat()
+                await self._report_refusals()
 
     async def _check_store(self) -> None:
         try:
@@ -131,7 +128,7 @@ class Service:
                 for risk in await self.store.risks():
                     logger.warning(risk)
         except Unavailable as problem:
-            # An outage after a good check is no objection: each request finds out for itself.
+            # Once a check has passed, a mere outage blocks nothing: requests fail on their own.
             if isinstance(problem, Refused) or self._objection is not None:
                 self._objection = problem
             raise
@@ -145,13 +142,18 @@ class Service:
         if self._objection is None:
             await self._watch.beat()
 
+    async def _report_refusals(self) -> None:
+        if self._watch.has_refusals:
+            with suppress(Unavailable):
+                await self._beat()
+
     async def _archive(self) -> None:
         if self._objection is not None:
             return
         redis = self.store.redis
         if formats := await take_turns(redis, self.settings.archive_interval_seconds):
             due = [each for each in await experiments.get_all(redis) if each.format in formats]
-            while due:  # a batch each in turn, so that a busy experiment starves no other
+            while due:  # one batch each in turn, so that a busy experiment holds up no other
                 due = [experiment for experiment in due if await self._archive_batch(experiment)]
 
     async def _archive_batch(self, experiment: Experiment) -> bool:

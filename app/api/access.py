@@ -87,7 +87,7 @@ class Access:
                 f"A page from {shown(origin)} may not write to this service. Call it from a "
                 "server, or use the console at /.",
             )
-        # A site that points its own name at this machine looks same-origin, but for that name.
+        # DNS rebinding: a site that points its own name at this machine passes as same-origin.
         name = _host_name(host)
         if name not in self._allowed_hosts and not _is_address(name):
             raise Forbidden(

@@ -48,7 +48,7 @@ class _Lane(Generic[Item, Result]):
 
 
 class Grouper(Generic[Key, Item, Result]):
-    """Sends the items of one key together. Nothing waits for company: a group is what has arrived.
+    """Sends the items of one key together. No item is held back to make a group larger.
 
     Each key has its own queue, so a shard that hangs delays only its own partitions. A group that
     is not answered by its deadline fails, and if it has not been sent yet it never is.

@@ -10,8 +10,6 @@ from app.store.connection import Connection
 BEAT_SECONDS = 0.5
 # A worker that starts and finds no beat this recent is the only one, so none was serving before it.
 GAP_AT_START_SECONDS = 1.0
-# A worker that was there all along counts its refusals, so only a long stall adds to what it knows.
-GAP_SECONDS = 10.0
 # Names cannot be checked while Redis is down. Past this many, a refusal counts for all experiments.
 MAX_NAMES = 1000
 
@@ -45,7 +43,7 @@ class OutageWatch:
         sent = monotonic()
         now_us = await outages.beat(self._redis, self._longest_gap)
         answered = monotonic()
-        self._longest_gap = GAP_SECONDS
+        self._longest_gap = outages.GAP_SECONDS
         async with self._reporting:
             for name, refusals in list(self._refusals.items()):
                 # Redis read its clock between `sent` and `answered`; each end takes the safe side.

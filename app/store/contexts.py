@@ -115,7 +115,7 @@ async def put(redis: Connection, experiment: Identity, blobs: Mapping[str, bytes
 
     groups = _grouped(experiment, blobs)
     await for_each(part, groups)
-    # A delete that ran before the write would leave it behind. One that runs later finds it.
+    # If the experiment was deleted just before the write, nothing else would remove these keys.
     if not await experiments.is_live(redis, experiment):
         await delete_all(redis, experiment)
         raise experiments.not_found(experiment.name)
@@ -127,13 +127,17 @@ async def delete(redis: Connection, experiment: Identity, id_: str) -> None:
 
 
 _DROP = Script(
-    "redis.call('UNLINK', unpack(KEYS, 2)) redis.call('ZREM', KEYS[1], unpack(ARGV))",
+    """
+    local ids = KEYS[1]
+    redis.call('UNLINK', unpack(KEYS, 2))
+    redis.call('ZREM', ids, unpack(ARGV))
+    """,
     flags="allow-oom",
 )
 
 
 async def delete_all(redis: Connection, deleted: Identity) -> None:
-    """Whatever their format: with their experiment gone, no version can read them."""
+    """Contexts of an unknown format go too, since their experiment no longer exists."""
 
     async def part(partition: Partition) -> None:
         while ids := await _ids_after(redis, partition, None, PAGE):

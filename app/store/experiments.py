@@ -78,7 +78,7 @@ async def names(redis: Connection) -> list[str]:
 
 
 async def get_all(redis: Connection) -> list[Experiment]:
-    """Those that this version can read. One that it cannot must not hold up the others."""
+    """The experiments that this version can read. It skips those of a later format."""
     found = []
     for name in await names(redis):
         try:

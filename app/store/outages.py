@@ -17,6 +17,8 @@ from app.store.experiments import Identity
 # Stretches closer than this become one. Past the limit the two oldest do, so none is forgotten.
 JOIN_SECONDS: Final = 2
 MAX_STRETCHES: Final = 10_000
+# A worker that was there all along counts its refusals, so only a long silence adds to that.
+GAP_SECONDS: Final = 10.0
 _EPOCH: Final = datetime(1970, 1, 1, tzinfo=UTC)
 _STRETCH: Final = struct.Struct(">ddd")
 
@@ -62,6 +64,14 @@ _BEAT = Script(
     """,
     flags="allow-oom",
 )
+_SILENCE = Script(
+    """
+    local heartbeat, clock = KEYS[1], redis.call('TIME')
+    local now = clock[1] * 1000000 + clock[2]
+    return {tonumber(redis.call('GET', heartbeat) or now), now}
+    """,
+    flags="no-writes",
+)
 _REPORT = Script(
     _PRELUDE
     + """
@@ -96,6 +106,9 @@ async def stretches(redis: Connection, experiment: Identity) -> list[Stretch]:
         for name in (None, experiment.name)
         for packed in await redis.call("LRANGE", keys.outages(name), 0, -1)
     ]
+    last_us, now_us = await redis.run(_SILENCE, [keys.HEARTBEAT])
+    if now_us - last_us > GAP_SECONDS * 1e6:  # it goes on: Redis can be read, but takes no writes
+        found.append(Stretch(last_us, now_us, 0))
     merged: list[Stretch] = []
     for stretch in sorted(found):
         if merged and stretch.start_us <= (last := merged[-1]).end_us:

@@ -59,7 +59,7 @@ async def _exchange(node: ClusterNode, calls: Sequence[_Call]) -> None:
                 if not reply.done():  # its caller may have been cancelled
                     reply.set_result(value)
     except BaseException:
-        await connection.disconnect(nowait=True)  # or its next user would read our replies
+        await connection.disconnect(nowait=True)  # its next user must not read our replies
         raise
     finally:
         node.release(connection)

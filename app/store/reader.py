@@ -12,7 +12,7 @@ from app.store.store import Store
 from propensity.model.spec import Spec
 from propensity.model.stored import SampledRequest, StoredContext
 
-# Nobody's page waits on a job, so it can sit out a slow moment of Redis.
+# No recommender waits for a job, so it can allow Redis more time than a request can.
 JOB_TIMEOUT_SECONDS = 15
 ACTIONS_PER_READ = 100_000
 

@@ -102,7 +102,7 @@ async def add(
     """Add requests, the oldest of which was made so long ago. Gives whether the sample is full."""
     home = experiment.partitions[0]
     is_full = await redis.run(_ADD, [home.sample], age_seconds * 1e6, *entries)
-    # A delete that ran before the write would leave it behind. One that runs later finds it.
+    # If the experiment was deleted just before the write, nothing else would remove the sample.
     if await redis.run(_IS_FENCED, home.decisions):
         await redis.call("UNLINK", home.sample)
     return bool(is_full)

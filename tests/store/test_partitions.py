@@ -11,6 +11,7 @@ from app.store import (
     decisions,
     erasure,
     experiments,
+    keys,
     mending,
     outages,
     outcomes,
@@ -239,3 +240,6 @@ async def test_a_gap_in_the_heartbeat_is_a_stretch(store, home):
     await asyncio.sleep(0.02)
     now = await outages.beat(store.redis, 0.01)
     assert await outages.stretches(store.redis, home) == [(last, now, 0)]
+    await store.redis.call("SET", keys.HEARTBEAT, now - 60_000_000)  # and none since
+    (ongoing,) = await outages.stretches(store.redis, home)
+    assert (ongoing.start_us, ongoing.end_us > now) == (now - 60_000_000, True)
