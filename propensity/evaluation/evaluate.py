@@ -1,220 +1,199 @@
-"""From a log's files to its evaluation, in one pass."""
+"""An evaluation: table → checked rows → totals → result."""
 
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from math import isfinite
 from pathlib import Path
 
-import numpy as np
-import polars as pl
-
-from propensity.evaluation.models import (
-    Diagnostics,
-    Estimate,
-    Evaluation,
-    EvaluationOptions,
-    TargetEvaluation,
-    WeightBin,
+from propensity.evaluation.answers import Evaluation
+from propensity.evaluation.breakdown import DAY
+from propensity.evaluation.log_file import inapplicable
+from propensity.evaluation.log_reader import Stretch
+from propensity.evaluation.options import EvaluationOptions
+from propensity.evaluation.reduction import (
+    Reduction,
+    Tables,
+    baseline_of,
+    check_baseline,
+    merge,
+    reduce_log,
+    splits_by_file,
 )
-from propensity.evaluation.reading import Log
-from propensity.evaluation.targets import Targets
-from propensity.model.context import Floats
+from propensity.evaluation.result import Question, summarise
 from propensity.model.errors import InvalidInput, shown
 from propensity.model.limits import Limits
+from propensity.model.spec import Spec
 from propensity.model.stored import StoredExperiment
-from propensity.stats import estimators
-from propensity.stats.diagnostics import doubts, weight_histogram
+from propensity.model.wording import option
 from propensity.stats.intervals import Interval
-from propensity.stats.means import Mean
-from propensity.stats.sums import DifferenceSums, TargetRows, TargetSums
 from propensity.tables.columns import listed
 from propensity.tables.source import Notice, Source
 from propensity.tables.streams import Progress
 
-_NO_ROWS = Notice(
-    code="no_rows",
-    message="The log has no rows to evaluate. A decision enters the service's log once its "
-    "reward window has closed: try again after that.",
-)
-_NO_TARGETS = Notice(
-    code="no_targets",
-    message="There is no target to evaluate. Add one to the experiment, or upload a target table.",
-)
+__all__ = ["Reduction", "conclude", "evaluate", "merge", "reduce_log", "splits_by_file"]
 
 
 def evaluate(
     logs: Sequence[Source],
     options: EvaluationOptions,
     *,
-    target: Source | None = None,
-    estimates: Source | None = None,
+    target: Tables = None,
+    estimates: Tables = None,
+    outcomes: Tables = None,
     stored: StoredExperiment | None = None,
     scratch: Path,
     limits: Limits,
     progress: Progress | None = None,
+    notices: Sequence[Notice] = (),
+    outages: Sequence[Stretch] = (),
 ) -> Evaluation:
-    """`scratch` is a folder for temporary files. `progress` is told the share done, from 0 to 1."""
-    report = progress or (lambda _: None)
-    reading = 1.0 if stored is None else 0.5
-    totals = _Totals(options.baseline or (stored.spec.baseline if stored else None))
-    with (
-        Log(
-            logs, options, scratch=scratch, limits=limits, progress=lambda x: report(reading * x)
-        ) as log,
-        np.errstate(over="ignore", invalid="ignore"),  # an overflow is refused at the end
-    ):
-        targets = Targets(
-            log, target=target, estimates=estimates, stored=stored, reward_max=options.reward_max
-        )
-
-        def take(frame: pl.DataFrame) -> None:
-            if len(logs) == 1:  # no later file can bring the baseline, so fail early
-                _check_baseline(totals.baseline, list(targets.names))
-            totals.add(frame)
-
-        targets.resolve(take, lambda done: report(reading + (1 - reading) * done))
-        log.refuse_bad_rows()
-        targets.check_overlap()
-        warnings = log.finish()
-    _check_baseline(totals.baseline, list(targets.names))
-    declared = options.reward_max or (stored.spec.reward.max if stored else 1.0)
-    least = min(stored.spec.reward.default, 0.0) if stored else 0.0
-    rewards = Interval(min(least, totals.least_reward), max(declared, totals.largest_reward))
-    warnings += targets.check_estimates(rewards)
-    rows = totals.rewards.rows
-    evaluation = Evaluation(
-        rows=rows,
-        skipped=log.skipped,
-        logging_value=_finite(totals.rewards.value) if rows else None,
-        level=options.level,
-        baseline=totals.baseline,
-        reward_max=rewards.high,
-        columns=log.columns,
-        targets={
-            name: totals.evaluation(name, targets, rewards, options.level) for name in targets.names
-        },
-        warnings=warnings + [_NO_ROWS] * (not rows) + [_NO_TARGETS] * (not targets.names),
+    """All files in one pass. `reduce_log` and `conclude` say what the arguments are."""
+    reduction = reduce_log(
+        logs,
+        options,
+        target=target,
+        estimates=estimates,
+        outcomes=outcomes,
+        stored=stored,
+        scratch=scratch,
+        limits=limits,
+        progress=progress,
+        outages=outages,
     )
-    report(1.0)
+    evaluation = conclude(reduction, options, stored=stored, notices=notices)
+    if progress is not None:
+        progress(1.0)
     return evaluation
 
 
-class _Totals:
-    def __init__(self, baseline: str | None) -> None:
-        self.baseline = baseline
-        self.rewards = Mean()
-        self.least_reward = self.largest_reward = 0.0
-        self._targets: defaultdict[str, TargetSums] = defaultdict(TargetSums)
-        self._differences: defaultdict[str, DifferenceSums] = defaultdict(DifferenceSums)
+def conclude(
+    reduction: Reduction,
+    options: EvaluationOptions,
+    *,
+    stored: StoredExperiment | None = None,
+    notices: Sequence[Notice] = (),
+) -> Evaluation:
+    """The answer for a whole log, or its refusal. `notices` are the caller's own about the log."""
+    spec, findings = stored.spec if stored else Spec(), reduction.findings
+    warnings = [n for n in notices if n.code != "outage" or options.outages == "warn"]
+    warnings += findings.finish(options)
+    ranked = sorted(reduction.targets, key=lambda name: (reduction.targets[name], name))
+    targets = list(dict.fromkeys([*spec.targets, *ranked]))
+    baseline = baseline_of(options, stored)
+    check_baseline(baseline, targets)
+    _refuse_what_no_file_had(reduction, options, spec)
 
-    def add(self, frame: pl.DataFrame) -> None:
-        if not frame.height:
-            return
-
-        def column(key: str) -> Floats | None:
-            return frame[key].to_numpy() if key in frame.columns else None
-
-        rewards, propensities = frame["reward"].to_numpy(), frame["propensity"].to_numpy()
-        events = frame["events"].fill_null(1.0).to_numpy() if "events" in frame.columns else None
-        self.rewards += Mean.of(rewards, events)
-        self.least_reward = min(self.least_reward, float(rewards.min()))
-        self.largest_reward = max(self.largest_reward, float(rewards.max()))
-        baseline = column(f"target:{self.baseline}") if self.baseline else None
-        for key in frame.columns:
-            part, _, name = key.partition(":")
-            if part != "target":
-                continue
-            probabilities = frame[key].to_numpy()
-            parts = (column(f"{part}:{name}") for part in ("estimate", "direct", "uncovered"))
-            rows = TargetRows(probabilities / propensities, rewards, events, *parts)
-            self._targets[name] += TargetSums.of(_known(rows))
-            if baseline is not None and name != self.baseline:
-                gaps = _known(
-                    TargetRows((probabilities - baseline) / propensities, rewards, events)
-                )
-                self._differences[name] += DifferenceSums.of(*gaps[:3])
-
-    def evaluation(
-        self, name: str, targets: Targets, rewards: Interval, level: float
-    ) -> TargetEvaluation:
-        sums = self._targets[name]
-        difference = None
-        if self.baseline is not None:
-            difference = estimators.difference(
-                self._differences[name], sums, self._targets[self.baseline], rewards, level
-            )
-        return TargetEvaluation(
-            rows=sums.rows,
-            ipw=_estimate(estimators.ipw(sums, rewards, level)),
-            snipw=_estimate(estimators.snipw(sums, rewards, level)),
-            dr=_estimate(estimators.doubly_robust(sums, rewards, level)),
-            versus_baseline=_estimate(difference),
-            diagnostics=Diagnostics(
-                ess=sums.snipw.whole.effective_rows if sums.rows else None,
-                mean_weight=sums.weights.value if sums.rows else None,
-                max_weight=sums.max_weight if sums.rows else None,
-                uncovered_mass=sums.uncovered_mass,
-                rewarded_rows=sums.rewarded_rows,
-                weight_histogram=[
-                    WeightBin(low=low, high=high, rows=rows)
-                    for low, high, rows in weight_histogram(sums)
-                ],
-            ),
-            warnings=list(targets.notices(name, has_estimates=sums.estimated_rows > 0))
-            + [
-                Notice(code=code, message=message)
-                for code, message in (*self._gaps(sums), *doubts(sums, rewards))
-            ],
+    metrics = options.metrics
+    if metrics is None:
+        metrics = (
+            *(spec.metrics if not findings.foreign_files else ()),
+            *sorted(reduction.metrics),
         )
-
-    def _gaps(self, sums: TargetSums) -> Iterator[tuple[str, str]]:
-        if sums.rows < self.rewards.rows:
-            yield (
-                "partial_target",
-                f"Only {sums.rows:,} of the {self.rewards.rows:,} rows give this target's "
-                "probability. It is evaluated on those, and against the baseline on the rows "
-                "that have both. To use all rows, evaluate with an experiment that has it.",
-            )
-        if 0 < sums.estimated_rows < sums.rows:
-            yield (
-                "partial_estimates",
-                f"Only {sums.estimated_rows:,} of the {sums.rows:,} rows have reward estimates. "
-                "DR takes the others as IPW does; give estimates for all contexts to narrow it.",
-            )
-
-
-def _known(rows: TargetRows) -> TargetRows:
-    """Without the rows on which the target is not known."""
-    if not (unknown := np.isnan(rows.weights)).any():
-        return rows
-    weights, rewards, *rest = rows
-    known = ~unknown
-    return TargetRows(weights[known], rewards[known], *(p if p is None else p[known] for p in rest))
-
-
-def _check_baseline(baseline: str | None, names: list[str]) -> None:
-    if baseline is not None and baseline not in names:
-        remedy = f"use one of {listed(names)}" if names else "add it to the experiment"
-        raise InvalidInput(
-            "unknown_baseline", f"baseline {shown(baseline)} is not a target; {remedy}"
-        )
-
-
-def _estimate(found: estimators.Estimated | None) -> Estimate | None:
-    if found is None:
-        return None
-    return Estimate(
-        estimate=_finite(found.estimate),
-        stderr=found.stderr and _finite(found.stderr),
-        interval=(_finite(found.interval.low), _finite(found.interval.high)),
+    least, largest = min(spec.reward.default, 0.0), options.reward_max or spec.reward.max
+    warnings += _estimates_out_of_range(reduction, reduction.totals.reward_range(least, largest))
+    is_spec_baseline = baseline == spec.baseline and not findings.foreign_files
+    question = Question(
+        targets=targets,
+        baseline=baseline,
+        level=options.level,
+        looks=options.looks or ("many" if reduction.is_served else "one"),
+        horizon=options.horizon or spec.horizon,
+        reward_min=least,
+        reward_max=largest,
+        metrics={
+            name: spec.metrics[name].max if name in spec.metrics else None for name in metrics
+        },
+        min_value_ratio=getattr(spec.design, "min_value_ratio", None) if is_spec_baseline else None,
+        by=options.by,
+        segment=options.segment,
+        groupings=sorted(reduction.groupings, key=lambda name: (name == DAY, name)),
+        cumulative=options.days,
+        click_model=min(reduction.click_models, default=None),
+        position_weights=options.position_weights,
+        columns=findings.columns(),
+        skipped=findings.skipped,
+        notices=warnings,
+        target_notices={name: list(_on_target(name, reduction, stored)) for name in targets},
     )
+    return summarise(reduction.totals, question)
 
 
-def _finite(number: float) -> float:
-    if not isfinite(number):
-        raise InvalidInput(
-            "overflow",
-            "the weighted rewards add up to more than a 64-bit float holds; "
-            "give the rewards in a larger unit",
+def _refuse_what_no_file_had(reduction: Reduction, options: EvaluationOptions, spec: Spec) -> None:
+    """One file of the service's may lack a column that a later one has, so this comes last."""
+    findings = reduction.findings
+    if len(reduction.click_models) > 1:
+        detail = f"the log's files suit different click models; set {option('click_model')}"
+        raise InvalidInput("files_disagree", detail)
+    if not findings.rows_read:
+        return
+    used = findings.columns()
+    wanted = [("by", options.by, options.by == DAY or "by" in used)]
+    wanted += [("unit", options.unit, options.unit == "row" or "unit" in used)]
+    for name in options.metrics or ():
+        is_there = name in reduction.metrics or f"metric_{name}" in used or name in spec.metrics
+        wanted += [("metrics", name, is_there)]
+    for role, chosen, is_there in wanted:
+        if chosen is not None and not is_there:
+            others = sorted(reduction.metrics if role == "metrics" else reduction.groupings)
+            raise InvalidInput(
+                "missing_column",
+                f"the log has no {shown(chosen)} for {option(role)}; "
+                + (f"use one of {listed(others)}" if others else "log it, or leave the option out"),
+                {"file": "the log", "role": role, "columns": others},
+            )
+    for name in ("click_model", "position_weights"):
+        if getattr(options, name) and not reduction.click_models and spec.slate is None:
+            raise inapplicable(name, "the log has no pages")
+    if not findings.rows_kept and not findings.skipped and findings.foreign_files:
+        limits = [
+            option(n) for n in ("since", "until", "segment") if getattr(options, n) is not None
+        ]
+        detail = f"none of the log's {findings.rows_read:,} rows is within {' and '.join(limits)}"
+        raise InvalidInput("empty_selection", f"{detail}; check the values and their time zone")
+
+
+def _estimates_out_of_range(reduction: Reduction, rewards: Interval) -> Iterator[Notice]:
+    """A regression may stray a little outside the rewards' range. Percentages stray far."""
+    if reduction.estimates is None:
+        return
+    table, least, largest = reduction.estimates
+    slack = (rewards.high - rewards.low) / 10
+    if least < rewards.low - slack or largest > rewards.high + slack:
+        yield Notice(
+            code="estimates_out_of_range",
+            message=f"{table} has estimates from {least:g} to {largest:g}, but rewards run from "
+            f"{rewards.low:g} to {rewards.high:g}, so DR may be far noisier than IPW. Give "
+            "estimates in the rewards' unit.",
         )
-    return number
+
+
+def _on_target(
+    name: str, reduction: Reduction, stored: StoredExperiment | None
+) -> Iterator[Notice]:
+    logged = reduction.findings.evidence.get((name, "logged"))
+    if reduction.estimates and logged:
+        yield Notice(
+            code="estimates_unused",
+            message=f"{reduction.estimates[0]} was not used for this target: its column gives "
+            "the probability of the logged action only, and DR needs that of every action. "
+            "Upload the target as a table.",
+        )
+    elif reduction.estimates and not reduction.totals.has_estimates(name):
+        yield Notice(
+            code="estimates_unused",
+            message=f"{reduction.estimates[0]} has none of the log's contexts, or the target "
+            "ranks scores for pages, so there is no DR estimate. Spell the ids alike or add rows "
+            "for the context `*`; give such a target as probabilities by position.",
+        )
+    if stored and logged:
+        definitions = {
+            spec.targets[name].model_dump_json(exclude={"weight"})
+            for spec in (stored.spec, *map(stored.past_spec, logged.digests))
+            if spec and name in spec.targets
+        }
+        if len(definitions) > 1:
+            yield Notice(
+                code="target_changed",
+                message="This name has stood for more than one policy, and each row keeps "
+                "the one of its time, so this is not the value of the target as it is now. "
+                "Add that under a new name, or evaluate only the rows since the change.",
+            )
+    yield from reduction.findings.notices_on(name)

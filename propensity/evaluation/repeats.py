@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from propensity.evaluation.lookup import Hashes
+from propensity.evaluation.event_ids import Hashes
 
 RUN_LENGTH = 1_000_000
 _THREADS = 2

@@ -161,7 +161,7 @@ def batches(
 
     filled = (completed(frame) for frame in frames if frame.height)
     grouped = chain.from_iterable(buckets(filled, "context", log.reader.scratch, progress))
-    for frame, _ in gathered(grouped, _BATCH_BYTES):
+    for frame in gathered(grouped, _BATCH_BYTES):
         yield Batch(frame, log, stored)
 
 

@@ -37,9 +37,18 @@ class Eligibility(msgspec.Struct, frozen=True, omit_defaults=True, forbid_unknow
         if text == ALL:
             return cls()
         try:
-            return msgspec.json.decode(text, type=cls)
+            lists = msgspec.json.decode(text, type=_AsWritten)
         except msgspec.DecodeError:
             return None
+        candidates = None if lists.candidates is None else list(map(str, lists.candidates))
+        return cls(candidates, list(map(str, lists.exclude or ())))
+
+
+class _AsWritten(msgspec.Struct, forbid_unknown_fields=True):
+    """In a user's log, as in a request, an id may be an integer."""
+
+    candidates: list[str | int] | None = None
+    exclude: list[str | int] | None = None
 
 
 def _positions(actions: Sequence[str], wanted: Iterable[str]) -> list[int]:

@@ -1,7 +1,7 @@
 """Counts the rows that cannot be used, and keeps the first few to show."""
 
 from collections.abc import Sequence
-from typing import Any, Final
+from typing import Any, Final, NamedTuple
 
 import polars as pl
 
@@ -10,14 +10,40 @@ from propensity.tables.source import Source
 from propensity.tables.table import FILE, LINE
 
 LISTED: Final = 20
+# Rows of the service's log are told by this column, since no user can look up their lines.
+EVENT_ID: Final = "event_id"
 _VALUE_CHARACTERS = 100
 
 
+class _Fault(NamedTuple):
+    order: tuple[int, str, int, str]  # the file's place and name, the line, and the event id
+    event_id: str | None
+    column: str | None
+    value: str | None
+    reason: str
+
+    def sentence(self) -> str:
+        _, file, line, _ = self.order
+        place = f"{file}, " + (
+            f"event {shown(self.event_id)}" if self.event_id else f"line {line:,}"
+        )
+        if self.column is None:
+            return f"{place}: the row {self.reason}"
+        cell = "the cell" if self.value is None else shown(self.value)
+        return f"{place}, column {shown(self.column)}: {cell} {self.reason}"
+
+    def item(self) -> dict[str, Any]:
+        _, file, line, _ = self.order
+        place = {"line": None, "event_id": self.event_id} if self.event_id else {"line": line}
+        cell = {"column": self.column, "value": self.value}
+        return {"file": file, **place, **cell, "reason": self.reason}
+
+
 class BadRows:
-    def __init__(self, files: Sequence[Source]) -> None:
+    def __init__(self, files: Sequence[Source] = ()) -> None:
         self.count = 0
-        self._files = files
-        self._first: list[tuple[int, int, str | None, str | None, str]] = []
+        self._files = [(file.name, file.is_internal) for file in files]
+        self._first: list[_Fault] = []
 
     def add(
         self, rows: pl.DataFrame, column: str | None, value: str | None, reason: str | pl.Expr
@@ -31,27 +57,29 @@ class BadRows:
         first = rows.bottom_k(LISTED, by=[FILE, LINE]).select(
             FILE,
             LINE,
+            id=pl.col(EVENT_ID) if EVENT_ID in rows.columns else pl.lit(None),
             value=pl.lit(None) if value is None else pl.col(value),
             reason=pl.lit(reason) if isinstance(reason, str) else reason,
         )
-        self._keep(
-            [(file, line, column, _text(cell), why) for file, line, cell, why in first.rows()]
-        )
+        faults = []
+        for file, line, id_, cell, why in first.rows():
+            name, is_internal = self._files[file]
+            id_ = id_ if is_internal else None
+            faults.append(_Fault((file, name, line, id_ or ""), id_, column, _text(cell), why))
+        self._keep(faults)
 
     def absorb(self, other: "BadRows") -> None:
         self.count += other.count
         self._keep(other._first)
 
+    def __add__(self, other: "BadRows") -> "BadRows":
+        both = BadRows()
+        both.absorb(self)
+        both.absorb(other)
+        return both
+
     def describe(self, most: int = LISTED) -> list[str]:
-        lines = []
-        for file, line, column, value, reason in self._first[:most]:
-            place = _place(self._files[file], line)
-            if column is None:
-                lines.append(f"{place}: the row {reason}")
-            else:
-                cell = "the cell" if value is None else shown(value)
-                lines.append(f"{place}, column {shown(column)}: {cell} {reason}")
-        return lines
+        return [fault.sentence() for fault in self._first[:most]]
 
     def refuse_any(self, remedy: str = "") -> None:
         if not self.count:
@@ -60,36 +88,14 @@ class BadRows:
         if self.count > len(lines):
             lines.append(f"and {self.count - len(lines):,} more")
         title = f"{self.count:,} bad {'row' if self.count == 1 else 'rows'}"
-        listed: list[dict[str, Any]] = [
-            {
-                "file": self._files[file].name,
-                **_identity(self._files[file], line),
-                "column": column,
-                "value": cell,
-                "reason": why,
-            }
-            for file, line, column, cell, why in self._first
-        ]
         raise InvalidInput(
             "bad_rows",
             "\n".join([f"{title}{f' ({remedy})' if remedy else ''}:", *lines]),
-            {"bad_rows": listed, "count": self.count},
+            {"bad_rows": [fault.item() for fault in self._first], "count": self.count},
         )
 
-    def _keep(self, rows: list[tuple[int, int, str | None, str | None, str]]) -> None:
-        self._first = sorted(self._first + rows, key=lambda row: row[:2])[:LISTED]
-
-
-def _identity(source: Source, line: int) -> dict[str, Any]:
-    if not source.is_internal:
-        return {"line": line}
-    rows = pl.scan_parquet(source.path, glob=False, hive_partitioning=False)
-    return {"line": None, "event_id": rows.select("event_id").slice(line - 1, 1).collect().item()}
-
-
-def _place(source: Source, line: int) -> str:
-    event_id = _identity(source, line).get("event_id")
-    return f"{source.name}, " + (f"event {shown(event_id)}" if event_id else f"line {line:,}")
+    def _keep(self, faults: list[_Fault]) -> None:
+        self._first = sorted(self._first + faults, key=lambda fault: fault.order)[:LISTED]
 
 
 def _text(cell: object) -> str | None:

@@ -85,7 +85,7 @@ def test_a_target_invented_after_logging_respects_each_rows_eligibility(slot, cl
     assert posted["estimate"] == pytest.approx(own["estimate"])
 
 
-def test_a_late_target_is_refused_where_the_eligible_actions_are_unknown(slot, client):
+def test_a_late_target_goes_without_the_rows_whose_eligible_actions_are_unknown(slot, client):
     slot.put(window=0.01).put_context("u1", RATES)
     ok(slot.act())
     eventually(lambda: slot.stats()["archived"] == 1)
@@ -93,9 +93,9 @@ def test_a_late_target_is_refused_where_the_eligible_actions_are_unknown(slot, c
     ok(slot.act(estimates=RATES, event_id="own"))
     ok(slot.act())
     slot.put(targets=TARGETS).wait_until_closed()
-    answer = client.get(f"{slot.path}/evaluation")
-    assert "event 'own', column 'eligibility': 'inline'" in problem(answer, 422)
-    assert [(r["line"], r["event_id"]) for r in answer.json()["bad_rows"]] == [(None, "own")]
+    answer = ok(client.get(f"{slot.path}/evaluation"))
+    assert (answer["rows"], answer["targets"]["all"]["rows"]) == (4, 3)
+    assert "partial_target" in warned(answer["targets"]["all"])
 
 
 def test_escaped_ids_read_back_from_a_csv_export(slot, client):

@@ -116,7 +116,9 @@ def test_an_action_that_looks_misspelt_is_warned_of(analyst, logged, listed):
     target = f"action,probability\na,0.5\n{listed},0.5\n"
     (warning,) = analyst.evaluate(log, target=target).warnings
     assert f"the action '{listed}' where the log has '{logged}'" in warning.message
-    assert analyst.evaluate(log + f"{listed},0.5,1\n", target=target).warnings == []
+    # A log with both spellings has two actions, unless one is the other as a float.
+    both = analyst.evaluate(log + f"{listed},0.5,1\n", target=target)
+    assert codes(both) == ["lookalike_ids"] * (logged == "42.0")
 
 
 def test_two_actions_that_differ_only_in_padding_are_not_merged_silently(analyst):

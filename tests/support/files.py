@@ -10,7 +10,7 @@ import polars as pl
 import pytest
 
 from propensity.evaluation.evaluate import evaluate
-from propensity.evaluation.models import EvaluationOptions
+from propensity.evaluation.options import EvaluationOptions
 from propensity.model.errors import Problem
 from propensity.model.limits import Limits
 from propensity.tables.source import Source

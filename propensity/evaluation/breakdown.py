@@ -1,0 +1,148 @@
+"""Reads what an evaluation is split or grouped by: units, segments, days and further metrics."""
+
+from collections.abc import Collection
+from datetime import date
+from typing import Final
+
+import polars as pl
+
+from propensity.evaluation.log_file import LogFile, inapplicable, labels
+from propensity.evaluation.options import EvaluationOptions
+from propensity.evaluation.rewards import earned
+from propensity.evaluation.rows import Rows, nulls
+from propensity.model.errors import InvalidInput, shown
+from propensity.model.wording import option
+from propensity.tables import columns
+from propensity.tables.cells import Chunk
+from propensity.tables.table import Column
+
+DAY: Final = "day"
+MISSING: Final = "(missing)"
+_MICROS_A_DAY = 86_400_000_000
+_ROWS_THAT_SHOW_IDS = 200
+_MOST_GROUPINGS = 20
+_NO_GROUPING = ("action", "propensity", "reward", "estimate", "event_id", "time", "user", "cost")
+
+
+def want_unit(file: LogFile, chosen: str | None, default: str) -> None:
+    """`default` is `user`, `context` or `row`. Only a `chosen` column must be there."""
+    name = chosen or default
+    if name == "row":
+        return
+    position = columns.named(file.table, name) if chosen else None
+    if position is None and name == "user":
+        position = next(iter(columns.candidates(file.table, "user")), None)
+    elif position is None and name == "context":
+        position = file.position("context")
+    elif position is None:
+        position = columns.named(file.table, f"attribute_{name}")
+    if position is None:
+        if chosen and not file.is_own:
+            columns.find(file.table, "unit", chosen)  # refuses
+        file.want_as_label("context")
+        return
+    file.add("unit", Column(position, lists=True), "unit")
+    file.then(lambda chunk, rows: rows.replace(unit=labels(chunk, "unit")))
+
+
+def want_segments(file: LogFile, options: EvaluationOptions, *, is_served: bool) -> None:
+    """The service's own log always gives its days, from which its pace is known."""
+    if options.by == DAY:
+        file.want("time")
+        file.then(lambda chunk, rows: rows.replace(day=_days(chunk.times("time"))))
+        if options.segment is not None:
+            day = _day(options.segment)
+            file.leave_out(lambda chunk: _days(chunk.times("time")) != day)
+        return
+    if (options.days or is_served) and (position := file.sole("time")) is not None:
+        file.add("time", Column(position, times=True), "time" if options.days else None)
+        file.then(lambda chunk, rows: rows.replace(day=_days(chunk.parse_times("time"))))
+    if options.by is not None:
+        _want_column(file, options.by, options.segment)
+
+
+def _want_column(file: LogFile, name: str, only: str | None) -> None:
+    position = columns.named(file.table, f"attribute_{name}") if file.is_own else None
+    if position is None:
+        position = columns.named(file.table, name)
+    if position is None and not file.is_own:
+        columns.find(file.table, "segments", name)  # refuses
+    if position is not None:
+        for role in ("action", "reward", "propensity"):
+            if position == file.sole(role):
+                why = f"{shown(name)} is the {role}, which the draw decides, so its rows are no sample"
+                raise inapplicable("by", why)
+        file.add("by", Column(position), "by")
+
+    def values(chunk: Chunk) -> pl.Series:
+        if position is None:  # the service logged these rows without the attribute
+            return nulls(chunk.raw.height).cast(pl.String)
+        return chunk.ids("by", optional=True)
+
+    def step(chunk: Chunk, rows: Rows) -> Rows:
+        segments = values(chunk)
+        is_first_chunk = file.findings.rows_read == len(segments)
+        if is_first_chunk and only is None and len(segments) >= _ROWS_THAT_SHOW_IDS:
+            if segments.n_unique() >= 0.99 * len(segments):
+                raise InvalidInput(
+                    "too_many_segments",
+                    f"{shown(name)} differs on nearly every row, as an id does; set "
+                    f"{option('by')} to a column with few values, such as a country",
+                )
+        return rows.replace(segment=segments)
+
+    if only is not None:
+        file.leave_out(lambda chunk: values(chunk).fill_null(MISSING) != only)
+    file.then(step)
+
+
+def want_metrics(file: LogFile, names: Collection[str] | None, elsewhere: Collection[str]) -> None:
+    """Without `names`, those that the service logged. `elsewhere` are not the log's to give."""
+    logged = columns.prefixed(file.table, "metric") if file.is_own else {}
+    found = {}
+    for name in logged if names is None else names:
+        if name in elsewhere:
+            continue
+        position = logged.get(name, columns.named(file.table, name))
+        if position is None and not file.is_own:
+            position = columns.find(file.table, "metric", name)
+        if position is not None:
+            file.add(f"metric:{name}", Column(position, numeric=True), f"metric_{name}")
+            found[name] = position in logged.values()
+
+    def read(chunk: Chunk, name: str) -> pl.Series:
+        if found[name]:  # the service leaves it empty until its window has closed
+            return chunk.numbers(f"metric:{name}", if_empty=None)
+        return earned(file, chunk, f"metric:{name}")
+
+    if found:
+        file.then(lambda chunk, rows: rows.replace(metrics={n: read(chunk, n) for n in found}))
+
+
+def groupings(file: LogFile) -> list[str]:
+    """Names that `by` could take."""
+    names = [name for _, name in columns.outer_columns(file.table)]
+    if file.is_own:
+        found = [n.removeprefix("attribute_") for n in names if n.startswith("attribute_")]
+    else:
+        used = {name for role, name in file.findings.uses if role not in ("by", "context")}
+        found = [
+            name
+            for name in names
+            if name not in used
+            and not columns.is_index(name)
+            and not any(columns.could_be(role, name) for role in _NO_GROUPING)
+        ][:_MOST_GROUPINGS]
+    return found + [DAY] * (file.sole("time") is not None)
+
+
+def _days(times: pl.Series) -> pl.Series:
+    return (times.to_physical() // _MICROS_A_DAY).cast(pl.Int32)
+
+
+def _day(text: str) -> int:
+    try:
+        return (date.fromisoformat(text) - date(1970, 1, 1)).days
+    except ValueError:
+        detail = f"{option('segment')} is {shown(text)}, which is no day; write it as 2026-05-01"
+        raise InvalidInput("invalid_request", detail) from None
