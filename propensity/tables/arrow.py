@@ -1,10 +1,12 @@
 """Arrow batches as a table: what Parquet, ORC, Avro, Delta and frames have in common."""
 
 import os
+import struct
 from abc import abstractmethod
 from collections import deque
 from collections.abc import Generator, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, closing, contextmanager
+from math import ceil
 from typing import Final
 
 import polars as pl
@@ -12,24 +14,25 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from propensity.model.errors import InvalidInput, shown
-from propensity.model.limits import MIB, Limits
+from propensity.model.limits import Limits
 from propensity.tables.formats.json_table import as_series
 from propensity.tables.source import Source
 from propensity.tables.streams import Progress, SourceFile, check_unpacked, is_remote
 from propensity.tables.table import (
+    CHUNK_BYTES,
     LINE,
     MAX_INNER_COLUMNS,
     Column,
     Table,
+    joined,
     rows_per_chunk,
     unreadable,
 )
 
 FieldPath = tuple[str, ...]  # a column's name, and then those of the fields that lead into it
 
-_SMALL_BYTES: Final = 8 * MIB
 _BYTES: Final = (pa.binary(), pa.large_binary(), pa.binary_view())
-_TEXT: Final = (pa.string(), pa.large_string(), pa.string_view())
+TEXT: Final = (pa.string(), pa.large_string(), pa.string_view())
 _LISTS: Final = (
     pa.ListType,
     pa.LargeListType,
@@ -55,19 +58,25 @@ class ArrowTable(Table):
     def read(self, wanted: Mapping[str, Column]) -> Generator[pl.DataFrame]:
         for column in wanted.values():
             self._refuse_nested(column)
+        rows = rows_per_chunk(len(wanted))
+        return joined(self._chunks(wanted, rows), rows // 2)
+
+    def _chunks(self, wanted: Mapping[str, Column], rows: int) -> Generator[pl.DataFrame]:
         paths = {key: self._fields[column.position][0] for key, column in wanted.items()}
         done = 0
         with (
             self._failure_reported(),
             closing(self._batches(sorted(set(paths.values())))) as batches,
         ):
-            for batch in _even(batches, rows_per_chunk(len(wanted))):
-                cells = {key: as_cells(_array(batch, paths[key]), wanted[key]) for key in wanted}
-                lines = pl.int_range(done + 1, done + 1 + batch.num_rows, eager=True)
-                done += batch.num_rows
-                if self._rows:
-                    self._progress(min(done / self._rows, 1.0))
-                yield pl.DataFrame({LINE: lines, **cells})
+            for batch in batches:
+                for start in range(0, len(batch), 2 * rows):
+                    part = batch.slice(start, 2 * rows)
+                    cells = {key: as_cells(_array(part, paths[key]), wanted[key]) for key in wanted}
+                    lines = pl.int_range(done + 1, done + 1 + len(part), eager=True)
+                    done += len(part)
+                    if self._rows:
+                        self._progress(min(done / self._rows, 1.0))
+                    yield from _sliced(pl.DataFrame({LINE: lines, **cells}))
 
     def _failure_reported(self) -> AbstractContextManager[None]:
         return damage_reported(self.name, self.format_name)
@@ -102,7 +111,9 @@ def damage_reported(name: str, what: str) -> Iterator[None]:
         OSError,
         ValueError,
         KeyError,
+        EOFError,
         RecursionError,
+        struct.error,
         pa.ArrowException,
         pl.exceptions.PolarsError,
         pl.exceptions.PanicException,
@@ -121,24 +132,10 @@ def within_limit(
         yield batch
 
 
-def _even(batches: Iterable[pa.RecordBatch], rows: int) -> Iterator[pa.RecordBatch]:
-    """Large batches cut to about that many rows, and small ones joined: each chunk has a cost."""
-    held: list[pa.RecordBatch] = []
-    count = size = 0
-    for batch in batches:
-        if held and (
-            count + 2 * len(batch) > rows or size > _SMALL_BYTES or batch.schema != held[0].schema
-        ):
-            yield pa.concat_batches(held) if len(held) > 1 else held[0]
-            held, count, size = [], 0, 0
-        if 2 * len(batch) > rows:
-            step = -(-len(batch) // max(round(len(batch) / rows), 1))
-            yield from (batch.slice(start, step) for start in range(0, len(batch), step))
-        elif len(batch):
-            held.append(batch)
-            count, size = count + len(batch), size + batch.nbytes
-    if held:
-        yield pa.concat_batches(held) if len(held) > 1 else held[0]
+def _sliced(frame: pl.DataFrame) -> Iterator[pl.DataFrame]:
+    """A dictionary can repeat one long text in every row, which the next step may copy."""
+    count = max(ceil(frame.estimated_size() / (2 * CHUNK_BYTES)), 1)
+    return frame.iter_slices(ceil(frame.height / count))
 
 
 def _fields(schema: pa.Schema) -> list[tuple[FieldPath, pa.DataType]]:
@@ -179,7 +176,7 @@ def as_cells(array: pa.Array, column: Column) -> pl.Series:
         return _decimals(array, column)
     if pa.types.is_floating(kind):
         array = array.cast(pa.float64())
-    elif not (pa.types.is_integer(kind) or pa.types.is_boolean(kind) or kind in _TEXT):
+    elif not (pa.types.is_integer(kind) or pa.types.is_boolean(kind) or kind in TEXT):
         array = array.cast(pa.large_string())
     return pl.Series(array)
 

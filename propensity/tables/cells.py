@@ -37,6 +37,11 @@ class Chunk:
         if FAULT in raw.columns and (rows := self.drop(raw[FAULT].is_not_null())) is not None:
             cells.bad_rows.add(rows, None, None, pl.col(FAULT))
 
+    @property
+    def dropped(self) -> pl.Series | None:
+        """Which rows are out, if any is."""
+        return self._dropped
+
     def drop(self, mask: pl.Series) -> pl.DataFrame | None:
         """Leave rows out, and return those of them that were still in, if any."""
         if not mask.any():

@@ -50,7 +50,10 @@ def _type_of(column: pd.Series) -> pa.DataType:
 
 def _as_arrow(cells: pd.Series) -> pa.Array:
     if isinstance(cells.dtype, pd.CategoricalDtype):
-        cells = pd.Series(np.asarray(cells.astype(object), object))
+        codes = cells.cat.codes.to_numpy()
+        is_null = codes < 0
+        used = _as_arrow(pd.Series(cells.cat.categories.take(codes[~is_null])))
+        return used.take(pa.array(np.cumsum(~is_null) - 1, mask=is_null))
     is_plain = not isinstance(cells.dtype, pd.PeriodDtype | pd.IntervalDtype)
     if cells.dtype == object:
         is_plain = pd.api.types.infer_dtype(cells) in _UNIFORM

@@ -14,6 +14,7 @@ from obstore.store import S3Store
 from propensity.model.errors import Forbidden, InvalidInput, NotFound, Unavailable, shown
 
 SCHEME: Final = "s3://"
+_DENIED = (PermissionDeniedError, UnauthenticatedError)
 _WILDCARD = re.compile(r"[*?]")
 
 
@@ -131,19 +132,17 @@ class ObjectFile(io.RawIOBase):
 def _failures_reported(address: str) -> Iterator[None]:
     try:
         yield
-    except FileNotFoundError:
-        raise NotFound(
-            "no_such_file", f"nothing is at {shown(address, 200)}; check the bucket and the key"
-        ) from None
-    except (PermissionDeniedError, UnauthenticatedError):
-        raise Forbidden(
-            "access_denied",
-            f"{address} may not be read; check AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY",
-        ) from None
-    except (BaseError, ValueError) as error:
-        reason = str(error).partition("\n")[0][:300]
+    except (BaseError, FileNotFoundError, ValueError) as error:
+        # A failed listing has no error type of its own.
+        reason = str(error).partition("\n")[0]
+        if isinstance(error, FileNotFoundError) or "404 Not Found" in reason:
+            detail = f"nothing is at {shown(address, 200)}; check the bucket and the key"
+            raise NotFound("no_such_file", detail) from None
+        if isinstance(error, _DENIED) or "403 Forbidden" in reason:
+            detail = f"{address} may not be read; check AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY"
+            raise Forbidden("access_denied", detail) from None
         raise Unavailable(
             "storage_unavailable",
-            f"{address} cannot be read ({reason}); check AWS_ENDPOINT_URL, AWS_REGION and the "
-            "keys, and set AWS_ALLOW_HTTP=true for an endpoint without TLS",
+            f"{address} cannot be read ({reason[:300]}); check AWS_ENDPOINT_URL, AWS_REGION and "
+            "the keys, and set AWS_ALLOW_HTTP=true for an endpoint without TLS",
         ) from None

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Generator, Mapping, Sequence
+from contextlib import closing
 from typing import Final, NamedTuple
 
 import polars as pl
@@ -18,6 +19,7 @@ FAULT: Final = "fault"  # why a row could not be split into cells; null if it co
 MAX_ROW_BYTES: Final = 4 * MIB
 MAX_COLUMNS: Final = 10_000
 MAX_INNER_COLUMNS: Final = 1_000
+CHUNK_BYTES: Final = 16 * MIB
 CHUNK_CELLS: Final = 1_000_000
 CHUNK_ROWS: Final = 100_000
 
@@ -64,6 +66,21 @@ class EmptyFile(InvalidInput):
 
 def rows_per_chunk(columns: int) -> int:
     return max(1, min(CHUNK_ROWS, CHUNK_CELLS // max(columns, 1)))
+
+
+def joined(frames: Generator[pl.DataFrame], rows: int) -> Generator[pl.DataFrame]:
+    """Small frames joined into chunks of about that many rows, since each chunk has a cost."""
+    held: list[pl.DataFrame] = []
+    count = size = 0.0
+    with closing(frames):
+        for frame in frames:
+            if held and (count >= rows or size >= CHUNK_BYTES or frame.schema != held[0].schema):
+                yield pl.concat(held, rechunk=True)
+                held, count, size = [], 0, 0
+            held.append(frame)
+            count, size = count + frame.height, size + frame.estimated_size()
+    if held:
+        yield pl.concat(held, rechunk=True)
 
 
 def check_width(name: str, columns: int) -> None:

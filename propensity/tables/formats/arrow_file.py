@@ -2,7 +2,7 @@
 
 import os
 import struct
-from collections.abc import Generator
+from collections.abc import Generator, Iterator
 
 import pyarrow as pa
 
@@ -37,8 +37,8 @@ class ArrowFileTable(ArrowTable):
     def _check_sizes(self, reading: Reading) -> None:
         total = 0
         with self._mapped() as file:
-            file.seek(len(_MAGIC) * self._is_file)
-            for message in pa.ipc.MessageReader.open_stream(file):
+            read = _messages_of_file if self._is_file else pa.ipc.MessageReader.open_stream
+            for message in read(file):
                 size = _unpacked_size(message)
                 check_unpacked(self._source.name, total := total + size, reading.limits)
                 if size > GIB:
@@ -62,28 +62,44 @@ class ArrowFileTable(ArrowTable):
                 yield batch
 
 
-def _unpacked_size(message: pa.Message) -> int:
-    """What a compressed batch will take, or 0. Arrow tells that only by unpacking it.
+# Arrow tells a compressed batch's size only by unpacking it, so its metadata is read here.
+# Fields are numbered as in Arrow's File.fbs and Message.fbs.
 
-    The numbers are those of the fields in Arrow's Message.fbs.
-    """
+
+def _messages_of_file(file: pa.NativeFile) -> Iterator[pa.Message]:
+    end = file.size() - len(b"size" + b"ARROW1")
+    size = int.from_bytes(file.read_at(4, end), "little")
+    footer = file.read_at(size, end - size)
+    for field in (2, 3):  # Footer.dictionaries and Footer.recordBatches
+        for start, *_ in _items(footer, _root(footer), field, "<qqq"):
+            file.seek(start)
+            yield pa.ipc.read_message(file)
+
+
+def _unpacked_size(message: pa.Message) -> int:
+    """What a compressed batch will take, or 0."""
     if message.type == "schema":
         return 0
     data = message.metadata.to_pybytes()
-    try:
-        batch = _follow(data, struct.unpack_from("<I", data)[0], 2)  # Message.header
-        if message.type == "dictionary":
-            batch = _follow(data, batch, 1)  # DictionaryBatch.data
-        if not _follow(data, batch, 3):  # RecordBatch.compression
-            return 0
-        buffers = _follow(data, batch, 2)  # RecordBatch.buffers
-        (count,) = struct.unpack_from("<I", data, buffers)
-        places = struct.iter_unpack("<qq", data[buffers + 4 : buffers + 4 + 16 * count])
-        # A compressed buffer starts with its unpacked size.
-        sizes = (struct.unpack_from("<q", message.body, at)[0] for at, size in places if size)
-        return sum(max(size, 0) for size in sizes)
-    except struct.error as error:
-        raise ValueError(error) from None
+    batch = _follow(data, _root(data), 2)  # Message.header
+    if message.type == "dictionary":
+        batch = _follow(data, batch, 1)  # DictionaryBatch.data
+    if not _follow(data, batch, 3):  # RecordBatch.compression
+        return 0
+    # Each of RecordBatch.buffers starts with its unpacked size, or −1 if it is not packed.
+    starts = (start for start, size in _items(data, batch, 2, "<qq") if size)
+    return sum(max(struct.unpack_from("<q", message.body, start)[0], 0) for start in starts)
+
+
+def _root(data: bytes) -> int:
+    return int.from_bytes(data[:4], "little")
+
+
+def _items(data: bytes, table: int, field: int, layout: str) -> Iterator[tuple[int, ...]]:
+    """The structs in a field that holds a vector of them."""
+    start = _follow(data, table, field)
+    size = struct.calcsize(layout) * struct.unpack_from("<I", data, start)[0] if start else 0
+    return struct.iter_unpack(layout, data[start + 4 : start + 4 + size])
 
 
 def _follow(data: bytes, table: int, field: int) -> int:

@@ -88,19 +88,22 @@ class AvroTable(ArrowTable):
                     stream = pa.CompressedInputStream(pa.BufferReader(block), "zstd")
                     data = b"".join(islice(iter(lambda: stream.read(MIB), b""), most // MIB + 1))
                 case "snappy":  # it starts with its size, and ends with a checksum
-                    size = min(_read_unsigned(io.BytesIO(block)), most)
+                    self._check_block(size := _read_unsigned(io.BytesIO(block)))
                     data = pa.decompress(block[:-4], size, "snappy", asbytes=True)
                 case _:
                     raise ValueError(f"its codec {shown(self._codec)} is unknown")
         except (zlib.error, lzma.LZMAError) as error:
             raise ValueError(error) from None
-        if len(data) >= most:
+        self._check_block(len(data))
+        return data
+
+    def _check_block(self, size: int) -> None:
+        if size > _MAX_BLOCK_BYTES:
             raise TooLarge(
                 "batch_too_large",
-                f"{self.name} has a block that unpacks to over {most // MIB} MiB; "
+                f"{self.name} has a block that unpacks to over {_MAX_BLOCK_BYTES // MIB} MiB; "
                 "write it in smaller blocks, or as Parquet",
             )
-        return data
 
     def _decode(self, rows: int, data: bytes | bytearray) -> pl.DataFrame:
         block = _long(rows) + _sized(data) + self._sync if rows else b""

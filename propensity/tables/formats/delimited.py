@@ -5,9 +5,7 @@ in silence, so a block with any irregular row is left to `CsvRows`.
 """
 
 import re
-from collections import deque
-from collections.abc import Callable, Generator, Iterator, Mapping
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Generator, Mapping
 from contextlib import closing
 from typing import NamedTuple
 
@@ -15,18 +13,15 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from propensity.model.limits import MIB
 from propensity.tables.formats import Reading
 from propensity.tables.formats.csv_layout import find_layout
 from propensity.tables.formats.csv_rows import CsvRows
+from propensity.tables.parallel import Bytes, ahead, count_byte
 from propensity.tables.table import CHUNK_ROWS, LINE, Column, Table
 from propensity.tables.text import Text, line_blocks
 
-_THREADS = 2  # Polars adds its own; these keep it fed while the caller works on a chunk
 _LAST = "last cell"
 _QUOTE, _NEWLINE, _RETURN = b'"\n\r'
-
-Bytes = NDArray[np.uint8]
 
 
 class _Parsed(NamedTuple):
@@ -78,7 +73,7 @@ class DelimitedTable(Table):
         blocks = line_blocks(self.name, pieces, prefix=self._prefix, whole=self._whole)
         exact = CsvRows(self.name, self._separator, self.columns)
         line = self._header_lines + 1
-        for block, parsed in _ahead(lambda block: self._parse(block, wanted), blocks):
+        for block, parsed in ahead(lambda block: self._parse(block, wanted), blocks):
             if parsed is None:
                 line += yield from exact.read(block[len(self._prefix) :].decode(), line, wanted)
             else:
@@ -88,7 +83,7 @@ class DelimitedTable(Table):
 
     def _whole(self, block: bytes) -> int:
         """The block's length without a last record that is still inside quotes."""
-        if _QUOTE not in block or _count(np.frombuffer(block, np.uint8), _QUOTE) % 2 == 0:
+        if _QUOTE not in block or count_byte(np.frombuffer(block, np.uint8), _QUOTE) % 2 == 0:
             return len(block)
         match = self._records.match(block)
         return match.end() if match else 0
@@ -98,8 +93,8 @@ class DelimitedTable(Table):
         bare = self._unquoted(block)
         if bare is None:
             return None
-        rows, gaps = _count(bare, _NEWLINE), len(self.columns) - 1
-        if _count(bare, ord(self._separator)) != rows * gaps:
+        rows, gaps = count_byte(bare, _NEWLINE), len(self.columns) - 1
+        if count_byte(bare, ord(self._separator)) != rows * gaps:
             return None
         for typed in (True, False) if self._numbers_are_plain else (False,):
             try:
@@ -164,25 +159,3 @@ def _may_have_blank_rows(frame: pl.DataFrame) -> bool:
         if not blank.any():
             return False
     return True
-
-
-def _count(data: Bytes, byte: int) -> int:
-    # Several times faster than bytes.count, and it lets other threads run.
-    return sum(
-        int(np.count_nonzero(data[at : at + MIB] == byte)) for at in range(0, len(data), MIB)
-    )
-
-
-def _ahead(
-    parse: Callable[[bytes], _Parsed | None], blocks: Iterator[bytes]
-) -> Iterator[tuple[bytes, _Parsed | None]]:
-    """Each block with its result, while the next few are under way in other threads."""
-    with ThreadPoolExecutor(_THREADS) as pool:
-        pending: deque[tuple[bytes, Future[_Parsed | None]]] = deque()
-        for block in blocks:
-            pending.append((block, pool.submit(parse, block)))
-            if len(pending) > _THREADS:
-                oldest, future = pending.popleft()
-                yield oldest, future.result()
-        for block, future in pending:
-            yield block, future.result()

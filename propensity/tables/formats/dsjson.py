@@ -10,7 +10,7 @@ from propensity.model.errors import InvalidInput, shown
 from propensity.tables.formats.json_table import JsonRows, as_series, field_of
 from propensity.tables.formats.vw_text import multi_slot
 from propensity.tables.source import Notice
-from propensity.tables.table import FAULT, LINE, Column, Table
+from propensity.tables.table import FAULT, LINE, Column, Table, joined, rows_per_chunk
 
 _ROLES: Final = {
     "action": "a[0]",
@@ -54,10 +54,13 @@ class DsjsonTable(Table):
         return self._rows.text.encoding_is_assumed
 
     def read(self, wanted: Mapping[str, Column]) -> Generator[pl.DataFrame]:
+        return joined(self._frames(wanted), rows_per_chunk(len(wanted)))
+
+    def _frames(self, wanted: Mapping[str, Column]) -> Generator[pl.DataFrame]:
         strays = 0
         for batch in self._rows.batches:
             lines, rows = [], []
-            for text, line in zip(*batch, strict=True):
+            for text, line in zip(*batch.split(), strict=True):
                 if text.startswith(b"["):  # a checkpoint of the service that wrote the log
                     continue
                 row = self._rows.parse(text)

@@ -9,6 +9,7 @@ import numpy as np
 
 from propensity.model.errors import InvalidInput
 from propensity.model.limits import MIB
+from propensity.tables.parallel import count_byte
 from propensity.tables.table import MAX_ROW_BYTES, row_too_long
 from propensity.tables.text import Text, encoding_remedy, line_blocks
 
@@ -23,8 +24,23 @@ class Records(NamedTuple):
     texts: list[bytes]
     lines: list[int]
 
+    def split(self) -> "Records":
+        return self
 
-def split_records(text: Text) -> Iterator[Records]:
+
+class Lines(NamedTuple):
+    """Whole lines of JSON Lines, not yet split."""
+
+    data: bytes
+    first: int
+    size: int
+
+    def split(self) -> Records:
+        filled = list(map(bytes.strip, self.data.split(b"\n")))
+        return Records(list(filter(None, filled)), list(compress(count(self.first), filled)))
+
+
+def split_records(text: Text) -> Iterator[Records | Lines]:
     """The items of an array, the lines of JSON Lines, or indented objects one after another."""
     start = text.start.lstrip()
     if start.startswith(b"[") and not _CHECKPOINT_FIRST.match(start):
@@ -41,13 +57,12 @@ def _small_pieces(text: Text, offset: int = 0) -> Iterator[bytes]:
             yield piece[start : start + MIB]
 
 
-def _lines(text: Text) -> Iterator[Records]:
+def _lines(text: Text) -> Iterator[Lines]:
     first = 1
     for block in line_blocks(text.name, _small_pieces(text)):
-        lines = block.split(b"\n")[:-1]
-        filled = list(map(bytes.strip, lines))
-        yield Records(list(filter(None, filled)), list(compress(count(first), filled)))
-        first += len(lines)
+        size = count_byte(np.frombuffer(block, np.uint8), ord("\n"))
+        yield Lines(block, first, size)
+        first += size
 
 
 def _objects(text: Text, *, in_array: bool) -> Iterator[Records]:

@@ -14,7 +14,9 @@ import polars as pl
 
 from propensity.model.errors import InvalidInput, TooLarge, shown
 from propensity.tables.columns import plain
-from propensity.tables.formats.json_records import Records, split_records
+from propensity.tables.formats.json_lines import QuickLines
+from propensity.tables.formats.json_records import Lines, Records, split_records
+from propensity.tables.parallel import ahead
 from propensity.tables.source import Notice
 from propensity.tables.table import (
     FAULT,
@@ -25,6 +27,7 @@ from propensity.tables.table import (
     EmptyFile,
     Table,
     check_width,
+    joined,
     rows_per_chunk,
 )
 from propensity.tables.text import Text, encoding_remedy
@@ -34,6 +37,7 @@ _AS_RECORDS = (
     "in pandas, to_json(orient='records')"
 )
 _DEEPEST = 8
+_WIDEST_QUICK = 64  # Polars gives memory to every key of every row, however few rows have it
 _NOT_JSON = (ValueError, RecursionError, msgspec.MsgspecError)
 
 
@@ -44,12 +48,12 @@ class JsonRows:
         self.text = text
         batches = split_records(text)
         try:
-            first = next((batch for batch in batches if batch.texts), Records([], []))
+            first = next((found for b in batches if (found := b.split()).texts), Records([], []))
         except TooLarge as problem:
             if problem.code != "row_too_long":
                 raise
             raise TooLarge(problem.code, f"{problem.detail}. {_AS_RECORDS}") from None
-        self.batches: Iterator[Records] = chain([first], batches)
+        self.batches: Iterator[Records | Lines] = chain([first], batches)
         self.keys: dict[str, None] = {}
         inner: dict[tuple[str, ...], None] = {}
         for record in first.texts:
@@ -111,12 +115,21 @@ class JsonTable(Table):
         return self._rows.text.encoding_is_assumed
 
     def read(self, wanted: Mapping[str, Column]) -> Generator[pl.DataFrame]:
+        return joined(self._frames(wanted), rows_per_chunk(len(wanted)))
+
+    def _frames(self, wanted: Mapping[str, Column]) -> Generator[pl.DataFrame]:
         size = rows_per_chunk(len(self._keys))
         paths = {key: self._paths[column.position] for key, column in wanted.items()}
         outer = {key: self._keys.index(path[0]) for key, path in paths.items()}
         positions = set(outer.values())
         decoder = self._decoder(positions)
-        for texts, lines in self._rows.batches:
+        is_flat = not self.inner and len(self._keys) <= _WIDEST_QUICK
+        quickly = QuickLines(self._keys, wanted).parse if is_flat else lambda _: None
+        for batch, parsed in ahead(quickly, self._rows.batches):
+            if parsed is not None:
+                yield parsed
+                continue
+            texts, lines = batch.split()
             for start in range(0, len(texts), size):
                 part = Records(texts[start : start + size], lines[start : start + size])
                 frame = pl.DataFrame({LINE: part.lines}, {LINE: pl.Int64})

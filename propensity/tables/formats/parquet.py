@@ -1,11 +1,16 @@
 """Parquet files.
 
-Arrow reads a page at a time, where Polars would hold a row group of any size.
+Polars decodes several times faster, but holds whole row groups and checks no checksums. So it takes
+plain columns in modest row groups on a local disk. Arrow takes the rest, a page at a time.
 """
 
+import os
+import re
 from collections.abc import Generator, Iterator
 from contextlib import AbstractContextManager, contextmanager
+from pathlib import Path
 
+import polars as pl
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
@@ -14,8 +19,9 @@ from propensity.model.limits import MIB, Limits
 from propensity.tables import arrow
 from propensity.tables.arrow import ArrowTable, FieldPath
 from propensity.tables.formats import Reading
+from propensity.tables.parallel import ahead
 from propensity.tables.source import Source
-from propensity.tables.streams import check_unpacked
+from propensity.tables.streams import SourceFile, check_unpacked, is_remote
 from propensity.tables.table import (
     MAX_ROW_BYTES,
     row_too_long,
@@ -23,6 +29,8 @@ from propensity.tables.table import (
 )
 
 BATCH_BYTES = 32 * MIB
+_GROUP_BYTES = 112 * MIB  # enough for the million rows that Arrow and pandas put in a group
+_SPAN_BYTES = 48 * MIB
 
 
 class ParquetTable(ArrowTable):
@@ -36,7 +44,64 @@ class ParquetTable(ArrowTable):
 
     def _batches(self, paths: list[FieldPath]) -> Generator[pa.RecordBatch]:
         with opened(self._source, self._limits) as file:
-            yield from batches(file, self._source, list(map(".".join, paths)), self._limits)
+            names = list(map(".".join, paths))
+            if (spans := _spans_for_polars(file, self._source, names)) is None:
+                yield from batches(file, self._source, names, self._limits)
+                return
+        path = Path(self._source.path).absolute()
+        scan = pl.scan_parquet(path, glob=False, hive_partitioning=False)
+        scan = scan.select(pl.selectors.by_name(names))
+        unpacked = 0
+        for _, frame in ahead(lambda span: scan.slice(*span).collect(), spans, threads=1):
+            unpacked += int(frame.estimated_size())
+            check_unpacked(self.name, unpacked, self._limits)
+            texts = (column for column in frame if column.dtype == pl.String)
+            if any(text.estimated_size() > MAX_ROW_BYTES * frame.height for text in texts):
+                raise row_too_long(self.name)
+            yield from frame.to_arrow(compat_level=pl.CompatLevel.newest()).to_batches()
+
+
+def _spans_for_polars(
+    file: pq.ParquetFile, source: Source, names: list[str]
+) -> list[tuple[int, int]] | None:
+    """Runs of whole row groups, each as its first row and length. None if Arrow must read."""
+    fields = file.schema_arrow
+    if (
+        is_remote(source)
+        or not os.fsdecode(source.path).isprintable()
+        or _has_checksums(source)
+        or len(set(fields.names)) < len(fields)
+        or not all(name in fields.names and _is_plain(fields.field(name).type) for name in names)
+    ):
+        return None
+    used = [at for at, column in enumerate(file.schema) if column.path in names]
+    spans: list[tuple[int, int]] = []
+    start = held = 0
+    for group in map(file.metadata.row_group, range(file.num_row_groups)):
+        chunks = list(map(group.column, used))
+        size = sum(chunk.total_uncompressed_size + 16 * group.num_rows for chunk in chunks)
+        # That encoding can unpack to far more than its stated size.
+        if size > _GROUP_BYTES or any("DELTA_BYTE_ARRAY" in chunk.encodings for chunk in chunks):
+            return None
+        if spans and held + size <= _SPAN_BYTES:
+            spans[-1], held = (spans[-1][0], spans[-1][1] + group.num_rows), held + size
+        else:
+            spans.append((start, group.num_rows))
+            held = size
+        start += group.num_rows
+    return spans
+
+
+def _has_checksums(source: Source) -> bool:
+    """The first page's header has three integers in Thrift's encoding, or four with a checksum."""
+    with SourceFile(source) as file:
+        return re.match(rb"PAR1(\x15[\x80-\xff]*[\0-\x7f]){4}", file.read(32)) is not None
+
+
+def _is_plain(kind: pa.DataType) -> bool:
+    is_number = pa.types.is_integer(kind) or kind in (pa.float32(), pa.float64(), pa.bool_())
+    is_time = pa.types.is_timestamp(kind) and kind.tz in (None, "UTC")
+    return is_number or is_time or kind in arrow.TEXT
 
 
 def cell_at(source: Source, name: str, line: int) -> object:

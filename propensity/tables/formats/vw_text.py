@@ -20,10 +20,11 @@ from propensity.tables.text import Text, line_blocks
 
 _SHARED = re.compile(r"\s*shared\s[^|]*\|")
 _MULTI_SLOT = re.compile(r"\s*(ccb|slates) (shared|action|slot)\b[^|]*\|")
-_FIRST_LINE = re.compile(r"\s*(?:shared\s[^|]*|(?:[^\s|]*[\d:][^\s|]*\s+)*[^\s|]*)\|")
-# With a space before the bar or the tag, or else 12:30:01|a in a table would pass for a label.
-_LABEL = re.compile(r"(?m)^[^|\n]*(?<![^\s])[^\s:|]+:[-+\d.eE]+:[\d.eE-]+\s[^|\n]*\|")
-_TIGHT_LABEL = re.compile(r"\s*\d+:[-+\d.eE]+:(?:0?\.\d+|1|1\.0+)\|")
+_FIRST_LINE = re.compile(r"\s*(shared\s[^|]*|[\d'][^|]*|\S+:\S+:[^|]*)?\|")
+# The last number must be a probability, or 12:30:01|a in a table would pass for a label.
+_LABEL = re.compile(
+    r"(?m)^([^|\n]* )?[^\s:|]+:[-+\d.eE]+:(0?\.\d+|[01](\.0*)?|[\d.]+[eE]-\d+)( [^|\n]*)?\|"
+)
 
 
 class _Example(NamedTuple):
@@ -40,8 +41,7 @@ def open_text(text: Text, reading: Reading) -> Table | None:
     if match := _MULTI_SLOT.match(start):
         raise multi_slot(f"{text.name}, line 1: `{match[1]}`")
     first_lines = "\n".join(line[:1000] for line in start.split("\n", 2000)[:2000])
-    is_labelled = _LABEL.search(first_lines) or _TIGHT_LABEL.match(start)
-    if _FIRST_LINE.match(first_lines.partition("\n")[0]) and is_labelled:
+    if _FIRST_LINE.match(first_lines.partition("\n")[0]) and _LABEL.search(first_lines):
         return VwTextTable(text, is_multiline=_is_multiline(start))
     return None
 

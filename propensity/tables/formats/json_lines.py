@@ -1,0 +1,57 @@
+"""The quick way through JSON Lines: Polars parses each block of flat, regular rows.
+
+It would pass over a key that it does not know, so the keys of a block are counted. Whatever does
+not add up is left to the exact parser.
+"""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import polars as pl
+
+from propensity.tables.formats.json_records import Lines
+from propensity.tables.table import LINE, Column
+
+_MOST_FAILURES = 3  # in a row, after which a file is taken to be irregular throughout
+
+
+class QuickLines:
+    def __init__(self, keys: Sequence[str], wanted: Mapping[str, Column]) -> None:
+        self._cells = {key: keys[column.position] for key, column in wanted.items()}
+        texts = {keys[column.position] for column in wanted.values() if not column.numeric}
+        numbers = dict.fromkeys(set(self._cells.values()) - texts, pl.Float64())
+        as_text = dict.fromkeys(keys, pl.String())
+        # The second is for numbers in quotes, booleans and lists.
+        self._schemas: list[Mapping[str, pl.DataType]] = [as_text | numbers, as_text]
+        self._failures = 0
+
+    def parse(self, block: object) -> pl.DataFrame | None:
+        if not isinstance(block, Lines) or self._failures >= _MOST_FAILURES:
+            return None
+        frame = self._read(block.data)
+        if frame is None or frame.height != block.size or not _is_complete(frame, block.data):
+            self._failures += 1
+            return None
+        self._failures = 0
+        lines = pl.int_range(block.first, block.first + block.size, eager=True)
+        return pl.DataFrame({LINE: lines, **{k: frame[name] for k, name in self._cells.items()}})
+
+    def _read(self, data: bytes) -> pl.DataFrame | None:
+        for schema in self._schemas:
+            try:
+                return pl.read_ndjson(data, schema=schema)
+            except (pl.exceptions.PolarsError, pl.exceptions.PanicException):
+                continue
+        return None
+
+
+def _is_complete(frame: pl.DataFrame, data: bytes) -> bool:
+    """Whether every key of the text is a cell of the frame, and no cell was garbled."""
+    array = np.frombuffer(data, np.uint8)
+    keys = int(np.count_nonzero((array[1:] == ord(":")) & (array[:-1] == ord('"'))))
+    cells = sum(column.count() for column in frame)
+    if keys != cells and keys != cells + data.count(b'":null') + data.count(b'": null'):
+        return False
+    # Polars reads half a surrogate pair as a zero.
+    texts = (column for column in frame if column.dtype == pl.String)
+    return b"\\" not in data or not any(t.str.contains("\0", literal=True).any() for t in texts)

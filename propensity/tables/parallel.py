@@ -1,0 +1,37 @@
+"""Parsing that runs ahead of the caller. Polars and NumPy let other threads run meanwhile."""
+
+from collections import deque
+from collections.abc import Callable, Generator, Iterable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from propensity.model.limits import MIB
+
+Part = TypeVar("Part")
+Parsed = TypeVar("Parsed")
+Bytes = NDArray[np.uint8]
+
+
+def ahead(
+    parse: Callable[[Part], Parsed], parts: Iterable[Part], threads: int = 2
+) -> Generator[tuple[Part, Parsed]]:
+    """Each part with its result, in order, while the next `threads` parts are under way."""
+    with ThreadPoolExecutor(threads) as pool:
+        pending: deque[tuple[Part, Future[Parsed]]] = deque()
+        for part in parts:
+            pending.append((part, pool.submit(parse, part)))
+            if len(pending) > threads:
+                oldest, future = pending.popleft()
+                yield oldest, future.result()
+        for part, future in pending:
+            yield part, future.result()
+
+
+def count_byte(data: Bytes, byte: int) -> int:
+    """Several times faster than `bytes.count`, which also holds the interpreter's lock."""
+    return sum(
+        int(np.count_nonzero(data[at : at + MIB] == byte)) for at in range(0, len(data), MIB)
+    )
