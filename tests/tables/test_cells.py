@@ -22,7 +22,9 @@ FIRST = {"csv": 2, "tsv": 2, "xlsx": 2, "jsonl": 1, "json": 1, "parquet": 1}
 def test_common_names_need_no_mapping_and_the_answer_says_which_were_used(analyst, names):
     log, target = ",".join(names) + "\nu,a,0.5,1\n", "context,action,probability\nu,a,1\n"
     roles = ("context", "action", "propensity", "reward")
-    assert analyst.evaluate(log, target=target).columns == dict(zip(roles, names, strict=True))
+    unit = {} if names[0] == "segment" else {"unit": names[0]}
+    used = analyst.evaluate(log, target=target).columns
+    assert used == dict(zip(roles, names, strict=True)) | unit
 
 
 def test_two_likely_columns_need_a_choice_unless_one_has_the_exact_name(analyst):
