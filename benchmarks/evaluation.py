@@ -1,57 +1,112 @@
-"""`/evaluate` against Polars and vw-estimators: python -m benchmarks.evaluation [PART…]"""
+"""The time and memory of an evaluation: python -m benchmarks.evaluation [PART…] [--rows N]
+
+formats   /evaluate, upload included, against a bare Polars scan of the same file
+features  a million users, by=day and three metrics, against the same file evaluated plainly
+frames    propensity.evaluate on a frame, against the frame's Parquet file
+memory    the service's peak, at --rows and at ten times as many
+"""
 
 import argparse
-import csv
 import json
 import math
 import statistics
 import tempfile
 import time
-from contextlib import closing
+from contextlib import closing, contextmanager
 from functools import partial
 from http.client import HTTPConnection
 from pathlib import Path
 
 import numpy as np
 import polars as pl
+import pyarrow.parquet as pq
 
+import propensity
 from benchmarks import harness
 
 ROWS = 10_000_000
 ACTIONS = 1_000
-USERS = 100_000
-ROWS_PER_WRITE = 500_000
-PARTS = ("polars", "vw", "memory")
+CONTEXTS = 100_000
+USERS = 1_000_000
+DAYS = 30
+ROWS_PER_WRITE = 250_000
+METRICS = ("revenue", "dwell", "basket")
+
+PLAIN = ("context", "action", "propensity", "reward", "target_candidate")
+WITH_IDS = ("event_id", *PLAIN)  # which an evaluation searches for repeats
+RICH = ("time", "user_id", *PLAIN[1:], *METRICS)
+FEATURES = f"by=day&metrics={','.join(METRICS)}"
+SCANS = {".csv": pl.scan_csv, ".parquet": pl.scan_parquet, ".jsonl": pl.scan_ndjson}
 
 
-def write_log(path: Path, rows: int = ROWS) -> None:
-    """A seeded CSV of clicks with one target. Its event ids make `/evaluate` look for repeats."""
+def parts_of_log(rows, columns):
+    """A seeded log of clicks with one target."""
     random = np.random.default_rng(0)
     click_rates = 0.1 * 0.99 ** np.arange(1, ACTIONS + 1)
     target = np.exp(50 * click_rates) / np.exp(50 * click_rates).sum()
     logging = np.sqrt(target) / np.sqrt(target).sum()
+    for start in range(0, rows, ROWS_PER_WRITE):
+        size = min(ROWS_PER_WRITE, rows - start)
+        numbers = pl.int_range(start, start + size)
+        actions = random.choice(ACTIONS, size, p=logging)
+        clicks = random.random(size) < click_rates[actions]
+        micros = pl.datetime(2026, 1, 1).dt.epoch() + numbers * (DAYS * 86_400_000_000 // rows)
+        cells = {
+            "event_id": pl.format("e{}", numbers),
+            "time": micros.cast(pl.Datetime("us", "UTC")),
+            "context": pl.format("c{}", pl.Series(random.integers(CONTEXTS, size=size))),
+            "user_id": pl.format("u{}", pl.Series(random.integers(USERS, size=size))),
+            "action": pl.format("item-{}", pl.Series(actions)),
+            "propensity": pl.Series(logging[actions].round(8)),
+            "reward": pl.Series(clicks, dtype=pl.Int8),
+            "target_candidate": pl.Series(target[actions].round(8)),
+            **{name: pl.Series((clicks * random.gamma(2, 9, size)).round(2)) for name in METRICS},
+        }
+        yield pl.select(**{name: cells[name] for name in columns})
+
+
+def write_log(path, rows=ROWS, columns=WITH_IDS):
+    """In the format that the suffix names."""
+    parts = parts_of_log(rows, columns)
+    if path.suffix == ".parquet":
+        first = next(parts).to_arrow()
+        with pq.ParquetWriter(path, first.schema, compression="zstd") as writer:
+            writer.write_table(first)
+            for part in parts:
+                writer.write_table(part.to_arrow())
+        return
     with path.open("wb") as file:
-        for start in range(0, rows, ROWS_PER_WRITE):
-            size = min(ROWS_PER_WRITE, rows - start)
-            actions = random.choice(ACTIONS, size, p=logging)
-            pl.select(
-                event_id=pl.format("e{}", pl.int_range(start, start + size)),
-                context=pl.format("u{}", pl.Series(random.integers(USERS, size=size))),
-                action=pl.format("item-{}", pl.Series(actions)),
-                propensity=pl.Series(logging[actions]),
-                reward=pl.Series(random.random(size) < click_rates[actions], dtype=pl.Int8),
-                target_candidate=pl.Series(target[actions]),
-            ).write_csv(file, include_header=start == 0, float_precision=8)
+        for at, part in enumerate(parts):
+            if path.suffix == ".csv":
+                part.write_csv(file, include_header=at == 0, float_scientific=False)
+            else:
+                part.write_ndjson(file)
 
 
-def over_http(client, path):
-    """Each contender gives its IPW estimate, so that they can be seen to do the same work."""
+@contextmanager
+def log_file(suffix, rows, columns):
+    with tempfile.TemporaryDirectory() as folder:
+        write_log(path := Path(folder, f"log{suffix}"), rows, columns)
+        yield path
+
+
+# Each contender gives its IPW estimate, which shows that they do the same work.
+
+
+def over_http(client, path, query=""):
     # The client shares the service's cores, so the kernel sends the file, with no copy in Python.
-    address = client.base_url
+    address, size = client.base_url, str(path.stat().st_size)
     with closing(HTTPConnection(address.host, address.port)) as http, path.open("rb") as file:
-        http.request("POST", "/evaluate", headers={"content-length": str(path.stat().st_size)})
+        http.request("POST", f"/evaluate?{query}", headers={"content-length": size})
         http.sock.sendfile(file)
-        answer = json.load(http.getresponse())
+        return estimate_in(json.load(http.getresponse()))
+
+
+def in_python(log):
+    return estimate_in(propensity.evaluate(log).to_dict())
+
+
+def estimate_in(answer):
     if "targets" not in answer:
         raise RuntimeError(f"the log was refused: {answer}")
     return answer["targets"]["candidate"]["ipw"]["estimate"]
@@ -59,28 +114,11 @@ def over_http(client, path):
 
 def bare_polars(path):
     term = pl.col("target_candidate") / pl.col("propensity") * pl.col("reward")
-    return pl.scan_csv(path).select(term.mean()).collect().item()
+    return SCANS[path.suffix](path).select(term.mean()).collect().item()
 
 
-def vw_estimators(path):
-    from estimators.bandits import gaussian, ips, snips
-
-    plain, normalised, interval = ips.Estimator(), snips.Estimator(), gaussian.Interval()
-    with path.open(newline="") as file:
-        rows = csv.reader(file)
-        next(rows)
-        for _, _, _, propensity, reward, target in rows:
-            example = float(propensity), float(reward), float(target)
-            plain.add_example(*example)
-            normalised.add_example(*example)
-            interval.add_example(*example)
-    normalised.get()
-    interval.get()
-    return plain.get()
-
-
-def race(contenders, rounds):
-    """Each contender's seconds, round by round."""
+def race(case, ours, yardstick, rounds):
+    """Print a row of median seconds and their ratio, after a round to warm up."""
     estimates = []
 
     def timed(contender):
@@ -88,78 +126,94 @@ def race(contenders, rounds):
         estimates.append(contender())
         return time.perf_counter() - started
 
-    cases = {name: partial(timed, contender) for name, contender in contenders.items()}
-    seconds = harness.interleave(cases, rounds)
+    cases = {"ours": partial(timed, ours), "yardstick": partial(timed, yardstick)}
+    mine, theirs = (seconds[1:] for seconds in harness.interleave(cases, 1 + rounds).values())
     if not math.isclose(min(estimates), max(estimates), rel_tol=1e-9):
         raise RuntimeError(f"the estimates differ, so the figure is void: {estimates}")
-    return seconds.values()
+    medians = f"{statistics.median(mine):.2f} | {statistics.median(theirs):.2f}"
+    print(f"| {case} | {medians} | {harness.median_ratio(mine, theirs)} |", flush=True)
 
 
-def speed(path, options):
-    print("| Seconds | Seconds | Ratio (range) |\n|---|---|--:|")
+def heading(*titles):
+    print(f"\n| {' | '.join(titles)} |\n|---|{'--:|' * (len(titles) - 1)}")
 
-    def report(first, first_seconds, second, second_seconds):
-        print(
-            f"| {first} {statistics.median(first_seconds):.2f} "
-            f"| {second} {statistics.median(second_seconds):.2f} "
-            f"| {harness.median_ratio(first_seconds, second_seconds)} |",
-            flush=True,
-        )
 
+def described(name, rows, path):
+    return f"{name}, {rows:,} rows, {path.stat().st_size / 1e6:,.0f} MB"
+
+
+def formats(rows, rounds):
+    heading("Log", "/evaluate, s", "Polars, s", "Ratio (range)")
     with harness.service() as service, service.client() as client:
-        ours = partial(over_http, client, path)
-        if "polars" in options.parts:
-            contenders = {"ours": ours, "polars": partial(bare_polars, path)}
-            race(contenders, 1)  # warm up
-            mine, theirs = race(contenders, options.rounds)
-            report("/evaluate", mine, "Polars scan and mean", theirs)
-        if "vw" in options.parts:
-            ours()  # warm up
-            contenders = {"ours": ours, "vw": partial(vw_estimators, path)}
-            mine, theirs = race(contenders, options.rival_rounds)
-            report("vw-estimators", theirs, "/evaluate", mine)
+        for name, suffix, size, columns in (
+            ("CSV", ".csv", rows, PLAIN),
+            ("CSV with event ids", ".csv", rows, WITH_IDS),
+            ("Parquet", ".parquet", rows, PLAIN),
+            ("Parquet with event ids", ".parquet", rows, WITH_IDS),
+            ("JSON Lines", ".jsonl", rows // 5, PLAIN),
+        ):
+            with log_file(suffix, size, columns) as path:
+                ours, polars = partial(over_http, client, path), partial(bare_polars, path)
+                race(described(name, size, path), ours, polars, rounds)
 
 
-def peak_memory(path):
-    """In a fresh service, so that no larger log has been through it."""
-    with (
-        harness.service() as service,
-        service.client() as client,
-        harness.PeakMemory(service.process.pid) as peak,
+def features(rows, rounds):
+    heading("Log", "Users, days and metrics, s", "Plain, s", "Ratio (range)")
+    with harness.service() as service, service.client() as client:
+        for name, suffix in (("CSV", ".csv"), ("Parquet", ".parquet")):
+            with log_file(suffix, rows, RICH) as path:
+                rich, plain = (partial(over_http, client, path, q) for q in (FEATURES, "unit=row"))
+                race(described(name, rows, path), rich, plain, rounds)
+
+
+def frames(rows, rounds):
+    heading("Frame", "The frame, s", "Its Parquet file, s", "Ratio (range)")
+    with log_file(".parquet", rows, WITH_IDS) as path:
+        for name, read in (
+            ("Polars", pl.read_parquet),
+            ("Arrow", pq.read_table),
+            ("pandas", lambda path: pq.read_table(path).to_pandas()),
+        ):
+            ours = partial(in_python, read(path))
+            race(f"{name}, {rows:,} rows", ours, partial(in_python, path), rounds)
+            del ours
+
+
+def memory(rows, _rounds):
+    """Once each, in a fresh service, so that no larger log has been through it."""
+    heading("Log", "Seconds", "Peak MB, largest process", "Peak MB, all processes")
+    for name, suffix, columns, query in (
+        ("CSV with event ids", ".csv", WITH_IDS, ""),
+        ("Parquet with users, days and metrics", ".parquet", RICH, FEATURES),
     ):
-        over_http(client, path)
-    return peak
+        for size in (rows, 10 * rows):
+            with (
+                log_file(suffix, size, columns) as path,
+                harness.service() as service,
+                service.client() as client,
+                harness.PeakMemory(service.process.pid) as peak,
+            ):
+                started = time.perf_counter()
+                over_http(client, path, query)
+                figures = f"{time.perf_counter() - started:.1f} | {peak.largest_mb:.0f}"
+                print(f"| {described(name, size, path)} | {figures} | {peak.total_mb:.0f} |")
 
 
-def memory(paths, rounds):
-    cases = {rows: partial(peak_memory, path) for rows, path in paths.items()}
-    print("\n| Rows | Peak MB, largest process | Peak MB, all processes |\n|--:|--:|--:|")
-    for rows, peaks in harness.interleave(cases, rounds).items():
-        largest = statistics.median(peak.largest_mb for peak in peaks)
-        total = statistics.median(peak.total_mb for peak in peaks)
-        print(f"| {rows:,} | {largest:.0f} | {total:.0f} |")
+PARTS = {part.__name__: part for part in (formats, features, frames, memory)}
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", metavar="PART", default=PARTS, help=", ".join(PARTS))
-    parser.add_argument("--rows", type=int, default=ROWS)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("parts", nargs="*", metavar="PART", default=list(PARTS))
+    parser.add_argument("--rows", type=int, default=ROWS, help="JSON Lines gets a fifth of them")
     parser.add_argument("--rounds", type=int, default=5)
-    parser.add_argument("--rival-rounds", type=int, default=3, help="for vw-estimators and memory")
     options = parser.parse_args()
     if unknown := set(options.parts) - set(PARTS):
         parser.error(f"there is no part {unknown.pop()!r}; choose from {', '.join(PARTS)}")
-    rows = options.rows
-    sizes = (rows // 10, rows, 2 * rows) if "memory" in options.parts else (rows,)
-    with tempfile.TemporaryDirectory() as folder:
-        paths = {size: Path(folder, f"{size}.csv") for size in sizes}
-        for size, path in paths.items():
-            write_log(path, size)
-        print(f"{rows:,} rows, {paths[rows].stat().st_size / 1e6:,.0f} MB\n")
-        if {"polars", "vw"} & set(options.parts):
-            speed(paths[rows], options)
-        if "memory" in options.parts:
-            memory(paths, options.rival_rounds)
+    for part in options.parts:
+        PARTS[part](options.rows, options.rounds)
 
 
 if __name__ == "__main__":
