@@ -80,11 +80,10 @@ def print_table(evaluation: Evaluation, console: "Console", estimator: Estimator
     terminal.say(f"Rows: {evaluation.rows:,}{skipped}. Mean reward: {mean}")
     used = (r if r == name else f"{r} = {name}" for r, name in evaluation.columns.items())
     terminal.say(f"Columns: {', '.join(used)}", "dim")
-    warnings = [("the log", notice) for notice in evaluation.warnings]
-    warnings += [(n, notice) for n, each in evaluation.targets.items() for notice in each.warnings]
-    for subject, notice in warnings:
+    for subject, notice in found.warnings:
         console.line()
-        terminal.say(f"Warning for {subject}: {notice.message}", "yellow")
+        kind = "Voiding warning" if notice.voids else "Warning"
+        terminal.say(f"{kind} for {subject or 'the log'}: {notice.message}", "yellow")
 
 
 def _lifts(found: Findings, parts: Iterable[tuple[str, Evaluation | Part]]) -> Rows:

@@ -1,9 +1,12 @@
 """The card that a result opens with."""
 
+import re
+
 from propensity.report.comparisons import Findings
 from propensity.report.differences import TONES, interval_name
 from propensity.report.headline import Point, basis, headline, label, points
 from propensity.report.markup import Element, element
+from propensity.report.numbers import plural
 from propensity.report.parts import notices, tag
 from propensity.report.plots import gauge
 
@@ -11,10 +14,12 @@ from propensity.report.plots import gauge
 def answer(found: Findings) -> Element:
     evaluation, leader = found.evaluation, found.leader
     standing = leader.standing if leader else ""
+    doubts = len(found.warnings) if evaluation.rows and evaluation.targets else 0
+    flag = tag(f"{plural(doubts, 'warning')} below", "warning") if doubts else None
     words = element(
         "div",
-        tag(label(found), standing),
-        element("h2", headline(evaluation, found.estimator)),
+        element("div.row", tag(label(found), standing), flag),
+        _sentence(headline(evaluation, found.estimator)),
         element("p", " · ".join(basis(found))) if evaluation.rows else None,
     )
     asked = [_point(point) for point in points(found)]
@@ -26,13 +31,22 @@ def answer(found: Findings) -> Element:
     )
 
 
+def _sentence(text: str) -> Element:
+    """Its lines break after the colon or before the interval, and the interval is set lighter."""
+    claim, colon, rest = text.partition(": ")
+    amount, *others = re.split(r"(\(.*\))", rest if colon else claim)
+    interval = (element("span.interval", others[0]), others[1]) if others else None
+    opening = (element("span", f"{claim}:"), " ") if colon else None
+    return element("h2", opening, element("span", amount, interval), aria_label=text)
+
+
 def _beside(found: Findings) -> Element | None:
     """The warnings that void the verdict, or else a plot of it."""
     evaluation, leader = found.evaluation, found.leader
     if not (evaluation.rows and evaluation.targets):
         return notices("About the log", evaluation.warnings)
     names = [leader.name] if leader else evaluation.targets
-    voiding = {notice.message: notice for name in names for _, notice in found.voiding(name)}
+    voiding = {notice.message: notice for name in names for notice in found.voiding(name)}
     if voiding or leader is None:
         return notices("What voids it", list(voiding.values()))
     kind = "Lift" if leader.lift else "Difference"

@@ -1,6 +1,7 @@
 """Picks from an evaluation the numbers of one estimator, and the target to lead with."""
 
 from collections.abc import Mapping
+from itertools import chain
 from typing import Literal, NamedTuple
 
 from propensity.evaluation.answers import Difference, Estimate, Evaluation, Part, TargetEvaluation
@@ -75,18 +76,23 @@ class Findings:
         )
         return Comparison(name, difference, "void" if is_void else difference.verdict)
 
-    def voiding(self, name: str | None) -> list[tuple[str | None, Notice]]:
-        """The warnings that rule out a verdict on `name`, each with its target; None is the log."""
+    def voiding(self, name: str | None) -> list[Notice]:
+        """The warnings that rule out a verdict on that target; with None, on any."""
         targets = self.evaluation.targets
-        about = {None: self.evaluation.warnings} | {
-            each: targets[each].warnings for each in (name, self.baseline) if each in targets
-        }
-        return [(each, n) for each, notices in about.items() for n in notices if n.voids]
+        own = (targets[each].warnings for each in (name, self.baseline) if each in targets)
+        return [notice for notice in chain(self.evaluation.warnings, *own) if notice.voids]
 
     def worse_in(self, name: str, parts: Mapping[str, Part]) -> list[str]:
         """The segments or metrics in which that target is clearly worse."""
         found = {key: self.comparison(name, part) for key, part in parts.items()}
         return [key for key, each in found.items() if each and each.standing == "worse"]
+
+    @property
+    def warnings(self) -> list[tuple[str | None, Notice]]:
+        """All of them, each with the target that it is about; None is the log as a whole."""
+        about = {name: target.warnings for name, target in self.evaluation.targets.items()}
+        subjects = [(None, self.evaluation.warnings), *about.items()]
+        return [(subject, notice) for subject, notices in subjects for notice in notices]
 
     @property
     def only_segment(self) -> str | None:

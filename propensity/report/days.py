@@ -9,7 +9,7 @@ from propensity.report import canvas as draw
 from propensity.report.comparisons import Comparison, Findings
 from propensity.report.differences import TONES, detailed, interval_name
 from propensity.report.markup import Content, Element, element
-from propensity.report.numbers import Reading, count
+from propensity.report.numbers import Reading, count, short_date
 from propensity.report.parts import card, folded, table, verdict_word
 from propensity.report.scales import linear
 
@@ -62,7 +62,10 @@ def _panel(found: Findings, name: str, history: Mapping[str, Comparison]) -> Ele
     if found.evaluation.looks == "many" and last.standing in ("better", "worse"):
         backwards = list(history)[::-1]
         *_, first = takewhile(lambda day: history[day].standing == last.standing, backwards)
-        marked = first, f"{last.standing.capitalize()} since {_short(date.fromisoformat(first))}"
+        marked = (
+            first,
+            f"{last.standing.capitalize()} since {short_date(date.fromisoformat(first))}",
+        )
     plot = _chart(list(history), readings, TONES[last.standing], marked)
     return element("div.panel", element("div", title, element("small", key)), plot)
 
@@ -103,10 +106,6 @@ def _chart(
         draw.horizontal("reference", scale.at(0)),
         mark,
         element(f"g.mark.{tone}", traces, draw.dot(100, scale.at(last.estimate))),
-        [draw.x_label(_short(date.fromordinal(day)), x(day)) for day in labelled],
+        [draw.x_label(short_date(date.fromordinal(day)), x(day)) for day in labelled],
         map(hover, readings),
     )
-
-
-def _short(day: date) -> str:
-    return f"{day.day} {day:%b}"

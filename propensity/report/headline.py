@@ -1,10 +1,11 @@
 """What a result says first, wherever it is shown. Light enough for any process to import."""
 
+from datetime import date
 from typing import NamedTuple
 
 from propensity.evaluation.answers import Evaluation, Needed
 from propensity.report.comparisons import ESTIMATORS, Comparison, Estimator, Findings
-from propensity.report.numbers import Reading, number, percent, plural, roughly
+from propensity.report.numbers import Reading, number, percent, plural, roughly, short_date
 
 __all__ = ["Estimator", "headline"]
 
@@ -69,7 +70,10 @@ def basis(found: Findings) -> list[str]:
     if evaluation.skipped:
         phrases.append(f"{plural(evaluation.skipped, 'row')} skipped")
     if days:
-        phrases.append(" to ".join(dict.fromkeys((days[0], days[-1]))))
+        first, last = (date.fromisoformat(days[at]) for at in (0, -1))
+        year = "" if first.year == last.year else f" {first.year}"
+        start = "" if first == last else f"{short_date(first)}{year} to "
+        phrases.append(f"{start}{short_date(last)} {last.year}")
     return [*phrases, f"{ESTIMATORS[found.estimator]}, {percent(evaluation.level, 10)} confidence"]
 
 
@@ -125,7 +129,9 @@ def _stopping(found: Findings, leader: Comparison) -> Point:
     if not is_anytime:
         reason = "This verdict is for one look, at a log whose length was fixed beforehand."
         return point("If this is your only look", reason)
-    reason = "The verdict holds however often you have looked."
+    reason = "The verdict holds however often you have looked"
+    rests_on_weights = found.evaluation.click_model == "exposure"
+    reason += ", if the position weights are right." if rests_on_weights else "."
     if open_ := [each.name for each in found.ranked if each.standing in ("undecided", "void")]:
         reason += f" There is none yet on {_listed(open_)}."
     return point("Yes", reason)
@@ -138,7 +144,7 @@ def _earnings(found: Findings) -> Point:
         return Point("Logging earned", each, "The mean of the logged rewards.")
     low, high = ratio.interval
     estimate, interval = Reading(100 * ratio.estimate, (100 * low, 100 * high), "%").texts()
-    reason = f"From {interval} of what {found.baseline} alone would have: {each}."
+    reason = f"From {interval} of what {found.baseline} alone would have earned."
     return Point("Logging earned", f"{estimate} of {found.baseline}", reason)
 
 
@@ -152,8 +158,9 @@ def _caution(found: Findings, leader: Comparison) -> Point | None:
     for names, parts in ((metrics, evaluation.metrics), (segments, evaluation.segments)):
         if names and (worse := found.comparison(leader.name, parts[names[0]])):
             estimate, interval = worse.change.texts(signed=True)
-            where = "" if parts is evaluation.metrics else f"{evaluation.by} = "
-            changes.append(f"{where}{names[0]}: {estimate} ({interval})")
+            where = f"where {evaluation.by} is {names[0]}"
+            what = names[0] if parts is evaluation.metrics else f"{found.reward_name} {where}"
+            changes.append(f"{estimate} {what} ({interval})")
     answer = f"Worse on {_listed(metrics + segments)}"
     return Point("Before you ship", answer, f"{'; '.join(changes)}.", is_caution=True)
 

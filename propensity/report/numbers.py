@@ -1,6 +1,7 @@
 """Numbers as people read them."""
 
 import re
+from datetime import date
 from decimal import ROUND_HALF_UP, Decimal, localcontext
 from typing import NamedTuple
 
@@ -63,6 +64,10 @@ def brief(value: float, digits: int = 10) -> str:
 
 def percent(share: float, digits: int = 3) -> str:
     return f"{brief(100 * share, digits)}%"
+
+
+def short_date(day: date) -> str:
+    return f"{day.day} {day:%b}"
 
 
 def roughly(amount: float) -> str:

@@ -17,7 +17,6 @@ def view(evaluation: Evaluation) -> str:
         if estimator == "ipw" or any(map(found.value, evaluation.targets.values())):
             tree = result(found).tree()
             results[estimator] = {"headline": headline(evaluation, estimator), "tree": tree}
-    notices = evaluation.warnings + [n for t in evaluation.targets.values() for n in t.warnings]
     return json.dumps(
         {
             "results": results,
@@ -28,7 +27,7 @@ def view(evaluation: Evaluation) -> str:
             "segments": [name for name in evaluation.segments if name != POOLED],
             "groupings": evaluation.groupings,
             "has_times": bool(evaluation.cumulative),
-            "warnings": [notice.model_dump() for notice in notices],
+            "warnings": [notice.message for _, notice in found.warnings],
         },
         separators=(",", ":"),
     )

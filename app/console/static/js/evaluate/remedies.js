@@ -49,7 +49,7 @@ export function remedy(problem, { query, tables, retry }) {
 
 /** A card with the options that a result's warnings advise, or null if they advise none. */
 export function warningRemedies(warnings, query, retry) {
-  const fields = optionsForm(optionsNamedIn(warnings.map(({ message }) => message)), query, retry);
+  const fields = optionsForm(optionsNamedIn(warnings), query, retry);
   return fields && card({ title: "Act on the warnings", lead: "These are the options that they name." }, fields);
 }
 

@@ -10,8 +10,20 @@ import { placementsCard } from "./placements.js";
 
 const PAGE = 10;
 
+const drawn = (title, found, note) => (found.placements ? placementsCard : distributionCard)(title, found, note);
+
+/** Where the scores come with each request, a sampled one stands in for a context. */
+function recentRequest(path, signal) {
+  const result = new Outlet(signal);
+  const none = card({ title: "No contexts are stored", lead: "Load some, or send estimates with each request to /act. A recent request will then show here." });
+  result.run("Loading",
+    async (progress) => drawn("A recent request", await call(`${path}/distribution`, { ...progress, query: { context: "*", recent: true, details: true } })),
+    { explain: ({ status }) => (status === 404 ? none : null), failure: "No recent request can be shown" });
+  return result.element;
+}
+
 export function contextExplorer(path, stored, signal) {
-  if (!stored) return card({ title: "No contexts are stored", lead: "Load some, or send estimates with each request to /act." });
+  if (!stored) return recentRequest(path, signal);
   const [list, result] = [new Outlet(signal), new Outlet(signal)];
   const cursors = [null];
   let chosen = null;
@@ -24,7 +36,7 @@ export function contextExplorer(path, stored, signal) {
     result.run("Loading", async (progress) => {
       const found = await call(`${path}/distribution`, { ...progress, query: { context, details: true } });
       const note = found.fallback && html("p.notice", "This id is not stored. The context ", html("code", "*"), " answers for it.");
-      return (found.placements ? placementsCard : distributionCard)(`Context ${context}`, found, note);
+      return drawn(`Context ${context}`, found, note);
     });
   };
   const showPage = (at) =>
@@ -41,7 +53,7 @@ export function contextExplorer(path, stored, signal) {
     });
 
   showPage(0);
-  return html("div.split",
+  return html("div.split.explorer",
     html("div.card",
       form("form.chooser", ({ context }) => choose(context),
         field("Context id", html("input", { name: "context", required: true, autocomplete: "off", spellcheck: "false" })),

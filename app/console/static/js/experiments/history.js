@@ -32,7 +32,9 @@ function entry({ time, key, spec }, earlier) {
     return html("p", html("code", name), words);
   };
   return html("li",
-    html("div", html("time", { datetime: time }, moment(time)), html("small", key ? `by the key ${key}` : "with no key")),
+    html("div",
+      html("time", { datetime: time }, time ? moment(time) : "Time not recorded"),
+      key && html("small", "by the key with fingerprint ", html("code", key))),
     html("div",
       changed.length ? changed.map(line) : html("p", earlier ? "Saved with no change." : "The earliest spec on record."),
       folded("The whole spec", html("pre", JSON.stringify(spec, null, 2)))));

@@ -86,14 +86,17 @@ class Item {
 }
 
 function none() {
-  const spec = `{"slate": {"size": 10}, "baseline": "old", "design": {"kind": "contrast"}, "targets": {
-  "old": {"kind": "ranking", "scores": "v1"}, "new": {"kind": "ranking", "scores": "v2"}}}`;
+  const spec = `{
+  "slate": {"size": 10},
+  "targets": {"old": {"kind": "ranking", "scores": "v1"},
+              "new": {"kind": "ranking", "scores": "v2"}},
+  "baseline": "old", "design": {"kind": "contrast"}}`;
   return [
     card({ title: "No experiments yet", lead: "To see a filled console first, run the demo. It opens on a simulated carousel with some weeks of history." },
       html("pre", "propensity demo --serve")),
     html("div.pair",
       card({ title: "Start logging", lead: "Create an experiment, and it will show here." },
-        html("pre", `curl -X PUT ${new URL("experiments/home", location)} -d '\n${spec}'`)),
+        html("pre", `curl -X PUT ${new URL("experiments/home", location)} -d '${spec}'`)),
       card({ title: "Or bring a log", lead: "If you have logged propensities already, you need no experiment." },
         html("a", { href: "#/evaluate" }, "Evaluate a file"))),
   ];

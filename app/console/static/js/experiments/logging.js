@@ -54,6 +54,11 @@ const counts = (stats) =>
     ["Open events", count(stats.open), "within their reward window"],
     ["Late rewards", count(stats.late_rewards), "event closed or unknown"],
     ["Contexts", count(stats.contexts), "stored"],
+    ...[
+      ["Never activated", stats.unactivated, "deferred, and left out"],
+      ["Lost", stats.lost, "evicted by Redis"],
+      ["Outages", stats.outages, "rewards may be missing"],
+    ].filter(([, amount]) => amount > 0).map(([label, amount, note]) => [label, count(amount), note]),
   ]);
 
 function designCard({ design, reward, slate, metrics = {}, unit = "user", retention_days: days }) {

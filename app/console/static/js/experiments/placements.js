@@ -7,8 +7,8 @@ import { inlineField, paged, select } from "../ui/controls.js";
 import { card } from "../ui/parts.js";
 
 const PAGE = 20;
-// The least probability of each shade. Every cell has its number too.
-const SHADES = [0, 0.05, 0.2, 0.5, 0.9];
+// The least per cent of each shade. Every cell has its number too.
+const SHADES = [0, 5, 20, 55, 90];
 
 const sum = (values) => values.reduce((total, value) => total + value, 0);
 const meanPosition = (row) => sum(row.map((share, at) => share * at)) / sum(row);
@@ -20,7 +20,7 @@ export function placementsCard(title, { design, placements, target_placements: t
 
   function cell(share) {
     const text = share < 0.01 ? "<1" : share < 1 - 1e-9 && share > 0.99 ? ">99" : (100 * share).toFixed(0);
-    return share > 1e-12 ? html(`td.shade-${SHADES.findLastIndex((least) => share >= least)}`, { title: percent(share) }, text) : html("td");
+    return share > 1e-12 ? html(`td.shade-${SHADES.findLastIndex((least) => Math.round(100 * share) >= least)}`, { title: percent(share) }, text) : html("td");
   }
 
   const row = ([action, shares]) => html("tr", html("th", { scope: "row" }, action), shares.map(cell), html("td.number", percent(sum(shares), 2)));

@@ -58,6 +58,6 @@ export function rampCard(path, version, { signal, onMoved, reload }) {
 }
 
 function state(ramp, baseline) {
-  if (ramp === 0) return `Every decision follows ${baseline}.`;
-  return ramp === 1 ? "Every decision follows the design." : `${percent(ramp)} of decisions follow the design, and the rest ${baseline}.`;
+  if (ramp === 0) return `Every decision follows ${baseline}, the baseline.`;
+  return ramp === 1 ? "Every decision follows the design." : `${percent(ramp)} of decisions follow the design. The rest follow ${baseline}, the baseline.`;
 }

@@ -7,7 +7,7 @@ const rate = (at) => 0.1 * 0.98 ** at;
 
 export const EXAMPLES = new Map([
   ["example:carousel", {
-    label: "Example: a carousel, two rankers",
+    label: "Example: a carousel",
     request: {
       slate: { size: 10 },
       targets: { old: { kind: "ranking", scores: "old" }, new: { kind: "ranking" } },
@@ -18,7 +18,7 @@ export const EXAMPLES = new Map([
     },
   }],
   ["example:actions", {
-    label: "Example: 1,000 actions, one target",
+    label: "Example: 1,000 actions",
     request: {
       targets: { top_200: { kind: "top_k", k: 200 } },
       contexts: { everyone: { estimates: byItem(1000, (at) => 0.1 * 0.99 ** at) } },

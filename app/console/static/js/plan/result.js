@@ -4,7 +4,7 @@ import { announce, html } from "../dom.js";
 import { brief, count, number, percent, plural } from "../format.js";
 import { meter } from "../plots/canvas.js";
 import { largest } from "../plots/scale.js";
-import { card, named, notices, table, tag } from "../ui/parts.js";
+import { card, named, table, tag, withCode } from "../ui/parts.js";
 import { curvesCard } from "./curves.js";
 
 const isComparison = (plan) => plan.goal === "compare";
@@ -12,12 +12,16 @@ const decisions = ({ slate }, amount) => plural(amount, slate ? "page" : "decisi
 const days = ({ days_needed: needed }) => (needed === null ? "never" : needed < 1 ? "under a day" : plural(Math.ceil(needed), "day"));
 const earned = ({ value_ratio: ratio, logging_value: value }) => (ratio === null ? number(value) : `${(100 * ratio).toFixed(1)}%`);
 
+// A label is a kind, and perhaps its settings in brackets.
+const labelParts = ({ label }) => label.split(/ \((.*)\)/);
+
 export function planResult(plan) {
   const best = plan.designs.find((each) => JSON.stringify(each.design) === JSON.stringify(plan.recommended));
   return [
     answerCard(plan, best),
     designsCard(plan, best),
-    notices("What this forecast assumes", plan.warnings),
+    plan.warnings.length > 0 &&
+      card({ title: "What this forecast assumes" }, html("ul.assumptions", plan.warnings.map(({ message }) => html("li", withCode(message))))),
     isComparison(plan) ? liftsCard(plan, best) : curvesCard(plan),
   ];
 }
@@ -32,12 +36,14 @@ function answerCard(plan, best) {
   const point = (label, value, note) => html("div", html("dt", label), html("dd", html("strong", value), html("small", note)));
   const ab = plan.ab_test_of_all;
   const ratio = ab?.decisions_needed && best.decisions_needed && ab.decisions_needed / best.decisions_needed;
+  const [kind, settings] = labelParts(best);
+  const size = ({ decisions_needed: needed }) => needed !== null && `${decisions(plan, needed)}.`;
   announce(headline);
   return html("section.card.answer.better", { "aria-label": "The plan" },
     html("div.finding", html("div", html("h2", headline), html("p", best.days_needed !== null && sureness, plan.ramp < 1 && ` The ramp is at ${percent(plan.ramp)}.`))),
     html("dl.points",
-      point("Log with", best.label, [best.decisions_needed !== null && `${decisions(plan, best.decisions_needed)}. `, best.biased && "Biased: it drops some actions."]),
-      ab && point("An A/B test takes", days(ab), ratio ? `${brief(ratio, 2)} times the traffic.` : null),
+      point("Log with", kind, [settings && `With ${settings}. `, size(best), best.biased && " Biased: it drops some actions."]),
+      ab && point("An A/B test takes", days(ab), [size(ab), ratio ? ` That is ${brief(ratio, 2)} times the traffic.` : null]),
       point("Earned meanwhile", best.value_ratio === null ? earned(best) : `${earned(best)} of ${plan.baseline}`,
         ab ? `An A/B test earns ${earned(ab)}.` : "The mean reward while logging.")));
 }
@@ -49,7 +55,8 @@ function designsCard(plan, best) {
   // A hopeless design must not flatten the other bars.
   const top = Math.min(largest(designs.map((each) => each.days_needed)), ab?.days_needed ? 1.5 * Math.max(ab.days_needed, best.days_needed) : Infinity);
   const row = (each) => [
-    named(each.label, each === best && tag("recommended", "chosen"), each.current && tag("in use"), each.biased && tag("biased", "warning")),
+    named(labelParts(each)[0], each === best && tag("recommended", "chosen"), each.current && tag("in use"), each.biased && tag("biased", "warning"),
+      labelParts(each)[1] && html("small", labelParts(each)[1])),
     meter(days(each), Math.min(1, (each.days_needed ?? Infinity) / top), each === best ? null : each === ab ? "warm" : "plain"),
     count(each.decisions_needed),
     earned(each),
@@ -72,6 +79,6 @@ function liftsCard(plan, best) {
   const signed = (lift) => (lift > 0 ? "+" : "") + percent(lift, 2);
   const rows = Object.entries(best.differences).map(([name, gap]) => [name, signed(gap.lift), days(gap), days(plan.ab_test[name])]);
   return card({ title: "Target by target", lead: `The lift that the estimates predict, and the time to find one of ${percent(plan.min_lift)}.` },
-    table("Target by target", ["Target", "Predicted lift", `With ${best.label}`, "With an A/B test"], rows),
+    table("Target by target", ["Target", "Predicted lift", `With ${labelParts(best)[0]}`, "With an A/B test"], rows),
     rows.length > 1 && html("small", "Each of these A/B tests has one target and the baseline alone. One log serves all the targets at once."));
 }

@@ -9,7 +9,7 @@ import { EXAMPLES } from "./example.js";
 import { planResult } from "./result.js";
 
 const GOALS = [
-  ["compare", "A winner", "Is a target better than the baseline?"],
+  ["compare", "A winner", "Does a target beat the baseline?"],
   ["values", "Each value", "What would each target earn?"],
 ];
 const LOOKS = [["many", "Whenever I like"], ["one", "Once, at the end"]];

@@ -17,10 +17,6 @@ export const figures = (items) =>
   html("dl.figures", items.map(([label, value, note]) =>
     html("div", html("dt", label), html("dd", value, note && html("small", note)))));
 
-export const notices = (title, warnings) =>
-  warnings.length > 0 &&
-  html("div.notice", html("h3", title), html("ul", warnings.map(({ message }) => html("li", withCode(message)))));
-
 /** The service's messages put names of fields between backticks. */
 export const withCode = (message) =>
   message.split(/`(\w+)`/).map((part, at) => (at % 2 ? html("code", part) : part));
