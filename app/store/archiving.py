@@ -1,185 +1,184 @@
-"""The log across Redis and the archive: moving rows over, and reading both as one.
+"""Moving closed decisions and outcomes from Redis to the archive.
 
-One rule makes both exact. A row leaves Redis only after a file holds it, and a row read from Redis
-is dropped if a file holds it already. So a crash, a second replica or a Redis restored to an
-earlier state can repeat work, but never a row. (event id, time) identifies a row.
+One rule makes the log exact. A row leaves Redis only after a file holds it, and a row read from
+Redis is dropped if a file holds it already. So a crash, a second replica or a Redis restored to an
+earlier state can repeat work, but never a row.
 """
 
-from collections.abc import Sequence
-from contextlib import ExitStack, aclosing
-from datetime import UTC, datetime, timedelta
-from itertools import accumulate
-from operator import attrgetter
+import asyncio
+import io
+from contextlib import AsyncExitStack, aclosing
+from datetime import date
 from pathlib import Path
 
+import msgspec
 import polars as pl
-import pyarrow as pa
 
-from app.store import decisions, experiments
-from app.store.archive import Archive, Part
-from app.store.codec import decode_decision
-from app.store.experiments import Identity
+from app.store import decisions, experiments, outcomes
+from app.store.archive.files import KEY, Draft, Held
+from app.store.archive.parts import VERSION, Part, Shelf
+from app.store.archive.schedule import FULL_FILE_ROWS
+from app.store.archive.waiting import Waiting
+from app.store.experiments import Experiment, Identity
 from app.store.keys import Partition
 from app.store.store import Store
-from propensity.tables.log_format import ARCHIVE_SCHEMA, PER_TARGET, ROW_SCHEMA
+from propensity.model.errors import NotFound, Unavailable
+from propensity.model.limits import MIB
+from propensity.tables.source import Source
 
-BATCH_ROWS = 200_000
-BATCH_BYTES = 64 << 20
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
-
-
-class _Batch:
-    """Closed decisions as they come from Redis, up to a size that is safe to hold."""
-
-    def __init__(self) -> None:
-        self.tickets: dict[Partition, list[bytes]] = {}
-        self._frames: list[pl.DataFrame] = []
-        self._rows = self._bytes = 0
-
-    def add(self, partition: Partition, tickets: list[bytes], values: list[bytes]) -> None:
-        self.tickets.setdefault(partition, []).extend(tickets)
-        self._frames.append(_frame(tickets, values))
-        self._rows += len(values)
-        self._bytes += sum(map(len, values))
-
-    @property
-    def is_full(self) -> bool:
-        return self._rows >= BATCH_ROWS or self._bytes >= BATCH_BYTES
-
-    def rows(self) -> pl.DataFrame:
-        return pl.concat(self._frames).sort("time", maintain_order=True)
+BATCH_ROWS = FULL_FILE_ROWS
+BATCH_BYTES = 128 * MIB  # of files, and of the tickets kept until the rows can leave Redis
 
 
 async def archive_closed(store: Store, experiment: Identity) -> int:
-    """Move one batch of closed decisions to the archive. Returns how many left Redis."""
-    await store.verify()  # never write into an empty mount point
-    batch = _Batch()
-    with ExitStack() as claims:
-        for partition in await _oldest_first(store, experiment):
-            if batch.is_full:
-                break
-            if not claims.enter_context(store.archive.claim(partition, wait=False)):
-                continue
-            async with aclosing(decisions.read_closed(store.redis, partition, seal=True)) as pages:
-                async for page in pages:
-                    batch.add(partition, *page)
-                    if batch.is_full:
-                        break
-        if batch.tickets:
-            _write(store.archive, experiment, batch.rows())
-        for partition, tickets in batch.tickets.items():
-            await decisions.remove(store.redis, partition, tickets)
-    if not await experiments.is_live(store.redis, experiment):
-        store.archive.drop_claims(experiment)  # made again above, after the delete removed them
-    return sum(map(len, batch.tickets.values()))
-
-
-async def snapshot(
-    store: Store,
-    experiment: Identity,
-    scratch: Path,
-    since: datetime | None = None,
-    until: datetime | None = None,
-) -> list[Path]:
-    """Parquet files that hold each closed decision made in [since, until) exactly once."""
-    await store.verify()
-    spooled = await _spool(store, experiment, scratch)
-    # Listed after Redis was read, so a row that has moved meanwhile is in one of these.
-    parts = store.archive.parts(experiment)
-    if not await experiments.is_live(store.redis, experiment):  # half deleted is not a shorter log
-        raise experiments.not_found(experiment.name)
-    start = -(2**62) if since is None else _microseconds(since)
-    end = 2**62 if until is None else _microseconds(until)
-    in_range = pl.col("time").dt.epoch("us").is_between(start, end, closed="left")
-
-    files = []
-    for part in parts:
-        if start <= part.first_us and part.last_us < end:
-            files.append(part.path)
-        elif start <= part.last_us and part.first_us < end:
-            files.append(scratch / f"cut-{len(files)}.parquet")
-            _read(part.path).filter(in_range).write_parquet(files[-1])
-    for path in spooled:
-        rows = _read(path).filter(in_range)
-        _without(rows, _overlapping(rows, parts)).write_parquet(path)
-    return files + spooled
-
-
-async def _spool(store: Store, experiment: Identity, scratch: Path) -> list[Path]:
-    files: list[Path] = []
-    batch = _Batch()
-
-    def flush() -> None:
-        nonlocal batch
-        files.append(scratch / f"redis-{len(files)}.parquet")
-        batch.rows().write_parquet(files[-1])
-        batch = _Batch()
-
-    for partition in experiment.partitions:
-        async for page in decisions.read_closed(store.redis, partition, seal=False):
-            batch.add(partition, *page)
-            if batch.is_full:
-                flush()
-    if batch.tickets:
-        flush()
-    return files
-
-
-async def _oldest_first(store: Store, experiment: Identity) -> list[Partition]:
+    """Move a batch of closed decisions and one of outcomes. Returns how many decisions moved."""
+    await store.verify_archive()  # never write into an empty mount point
     counts = await decisions.count_each(store.redis, experiment)
-    waiting = [(c.oldest_closed_seconds, n) for n, c in enumerate(counts) if c.closed]
-    return [experiment.partitions[n] for _, n in sorted(waiting, reverse=True)]
+    counted = list(zip(experiment.partitions, counts, strict=True))
+    closed = sorted(((c.oldest_closed_seconds, p) for p, c in counted if c.closed), reverse=True)
+    waiting = sorted(
+        ((c.oldest_outcome_seconds, p) for p, c in counted if c.outcomes), reverse=True
+    )
+    try:
+        moved = await _move(store, experiment, Shelf.DECISIONS, [p for _, p in closed])
+        await _move(store, experiment, Shelf.OUTCOMES, [p for _, p in waiting])
+    except NotFound:
+        if await experiments.is_live(store.redis, experiment):
+            raise
+        moved = 0
+    if not await experiments.is_live(store.redis, experiment):
+        store.archive.forget(experiment)  # the claims were made again, after the delete
+    return moved
 
 
-def _write(archive: Archive, experiment: Identity, rows: pl.DataFrame) -> None:
-    for (day,), of_day in rows.group_by(pl.col("time").dt.date(), maintain_order=True):
-        earlier = _overlapping(of_day, archive.parts(experiment, [day]))
-        archive.sync(earlier)
-        if (new := _without(of_day, earlier)).height:
-            with archive.new_part(experiment, day, *_span(new), new.height) as file:
-                new.write_parquet(file)
+async def add_rows(store: Store, experiment: Identity, shelf: Shelf, rows: pl.DataFrame) -> None:
+    """Archive rows that were never in Redis, such as a demo's history. `rows.py` makes them."""
+    await store.verify_archive()
+    batch = _Batch(store, experiment, shelf, store.archive.epoch(experiment))
+    await batch.write(rows.sort("time", maintain_order=True))
+    if not await batch.store_files():
+        raise Unavailable("archive_busy", "The archive was changed meanwhile. Try again.")
 
 
-def _overlapping(rows: pl.DataFrame, parts: Sequence[Part]) -> list[Part]:
-    if rows.is_empty():
-        return []
-    first_us, last_us = _span(rows)
-    return [part for part in parts if part.first_us <= last_us and first_us <= part.last_us]
+async def _move(
+    store: Store, experiment: Identity, shelf: Shelf, partitions: list[Partition]
+) -> int:
+    if not partitions:
+        return 0
+    batch = _Batch(store, experiment, shelf, store.archive.epoch(experiment))
+    async with AsyncExitStack() as claims:
+        for partition in partitions:
+            if not batch.is_full and await claims.enter_async_context(store.claim(partition)):
+                await batch.read(partition)
+        return await batch.remove_from_redis() if await batch.store_files() else 0
 
 
-def _without(rows: pl.DataFrame, parts: Sequence[Part]) -> pl.DataFrame:
-    key = ["event_id", "time"]
-    for part in parts:
-        rows = rows.join(_read(part.path, key), on=key, how="anti", maintain_order="left")
-    return rows
+class _Batch:
+    """Rows on their way: a file for each day, written in memory as they come."""
+
+    def __init__(self, store: Store, experiment: Identity, shelf: Shelf, epoch: str) -> None:
+        self._store, self._experiment, self._shelf, self._epoch = store, experiment, shelf, epoch
+        self._waiting = Waiting(store.redis, experiment, shelf)
+        self._held = Held(store.archive)
+        self._tickets: list[tuple[Partition, bytes]] = []  # packed, which halves their memory
+        self._ticket_bytes = 0
+        self._drafts: dict[tuple[date, int], Draft] = {}
+        # The files that each day had when the batch first looked, and which it was checked against.
+        self._checked: dict[date, list[Part]] = {}
+
+    @property
+    def is_full(self) -> bool:
+        drafts = self._drafts.values()
+        rows = self._waiting.rows + sum(draft.rows for draft in drafts)
+        size = self._ticket_bytes + sum(draft.size_bytes for draft in drafts)
+        return rows >= BATCH_ROWS or size >= BATCH_BYTES
+
+    async def read(self, partition: Partition) -> None:
+        if self._store.is_local:  # this claim's last holder may have added a file since we looked
+            self._checked.clear()
+        async with aclosing(self._waiting.read(partition, seal=True)) as pages:
+            async for tickets in pages:
+                self._tickets.append((partition, msgspec.msgpack.encode(tickets)))
+                self._ticket_bytes += len(self._tickets[-1][1])
+                if self._waiting.has_a_group:
+                    await self.write(await self._waiting.take())
+                if self.is_full:
+                    break
+
+    async def store_files(self) -> bool:
+        """False if another replica or an erasure came in between. The rows then stay in Redis."""
+        if self._waiting.rows:
+            await self.write(await self._waiting.take())
+        ledger = self._store.ledger(self._experiment)
+        for (day, _), draft in self._drafts.items():
+            before = await ledger.day(self._shelf, day)
+            if draft.rows and not await asyncio.to_thread(self._add, *draft.finish()):
+                return False
+            await ledger.recount(self._shelf, day, before, draft.part.size)
+        return True
+
+    async def remove_from_redis(self) -> int:
+        remove = decisions.remove if self._shelf == Shelf.DECISIONS else outcomes.remove
+        removed = 0
+        for partition, packed in self._tickets:
+            if tickets := msgspec.msgpack.decode(packed):
+                await remove(self._store.redis, partition, tickets)
+                removed += len(tickets)
+        return removed
+
+    async def write(self, rows: pl.DataFrame) -> None:
+        # Asked after the rows were read: the format is raised before anything new is stored.
+        experiment = await experiments.get(self._store.redis, self._experiment.name)
+        if experiment.uid != self._experiment.uid:
+            raise experiments.not_found(experiment.name)
+        is_plain = (
+            self._shelf == Shelf.DECISIONS and experiment.format == 1 and _fits_version_1(rows)
+        )
+        await asyncio.to_thread(self._write, rows, 1 if is_plain else VERSION)
+
+    def _write(self, rows: pl.DataFrame, version: int) -> None:
+        name, uid = self._experiment.name, self._experiment.uid
+        for (day,), of_day in rows.group_by(pl.col("time").dt.date(), maintain_order=True):
+            if day not in self._checked:
+                self._checked[day] = self._parts(day)
+            if (day, version) not in self._drafts:
+                self._drafts[day, version] = Draft(self._shelf, name, day, uid, version)
+            self._drafts[day, version].write(self._held.without(of_day, self._checked[day]))
+
+    def _add(self, part: Part, data: memoryview) -> bool:
+        def is_new() -> bool:
+            later = set(self._parts(part.day)) - set(self._checked[part.day])
+            if not any(other.overlaps(part.first_us, part.last_us) for other in later):
+                return True
+            keys = pl.read_parquet(io.BytesIO(data), columns=KEY)
+            return self._held.without(keys, later).height == keys.height
+
+        return self._store.archive.add(part, data, self._epoch, is_new)
+
+    def _parts(self, day: date) -> list[Part]:
+        return self._store.archive.own_parts(self._shelf, self._experiment, day)
 
 
-def _read(path: Path, columns: list[str] | None = None) -> pl.DataFrame:
-    return pl.read_parquet(path, columns=columns, glob=False, hive_partitioning=False)
+def _fits_version_1(rows: pl.DataFrame) -> bool:
+    """In a cluster, a failover can undo the raising of the format and keep what followed it."""
+    return all(rows[name].null_count() == rows.height for name in ("user", "attribute", "position"))
 
 
-def _span(rows: pl.DataFrame) -> tuple[int, int]:
-    times = rows["time"].dt.epoch("us")  # sorted
-    return times[0], times[-1]
+def copies(sources: list["Source"], scratch: "Path", version: int) -> list["Path"]:
+    from propensity.tables.formats.archive import NO_LIMITS, read_log
+    from propensity.tables.log_format import RENAMED_SINCE_1, SCHEMA, SCHEMA_1
+
+    columns = {name: pl.col(name) for name in SCHEMA}
+    if version == 1:
+        columns = {name: pl.col(RENAMED_SINCE_1.get(name, name)) for name in SCHEMA_1}
+    paths = []
+    for at, chunk in enumerate(read_log(sources, columns, NO_LIMITS)):
+        paths.append(scratch / f"copy-{at}.parquet")
+        chunk.select(*columns).write_parquet(paths[-1])
+    return paths
 
 
-def _microseconds(time: datetime) -> int:
-    return (time - _EPOCH) // timedelta(microseconds=1)
+async def snapshot(store: Store, experiment: "Experiment", scratch: "Path") -> list["Path"]:
+    from app.store.archive.snapshot import take
 
-
-def _frame(tickets: Sequence[bytes], values: Sequence[bytes]) -> pl.DataFrame:
-    times, rewards, records = zip(*map(decode_decision, values), strict=True)
-    columns = {
-        "event_id": list(map(decisions.event_id_of, tickets)),
-        "time": pa.array(times, pa.timestamp("us", "UTC")),
-        "reward": rewards,
-    }
-    for name in ROW_SCHEMA.keys() - columns.keys():
-        columns[name] = list(map(attrgetter(name), records))
-    offsets = pa.array([0, *accumulate(len(record.targets) for record in records)], pa.int32())
-    entries = [entry for record in records for entry in record.targets]
-    names = pa.array([entry[0] for entry in entries], pa.string())
-    for position, prefix in enumerate(PER_TARGET, start=1):
-        numbers = pa.array([entry[position] for entry in entries], pa.float64())
-        columns[prefix] = pa.MapArray.from_arrays(offsets, names, numbers)
-    return pl.DataFrame({name: columns[name] for name in ARCHIVE_SCHEMA}, schema=ARCHIVE_SCHEMA)
+    return copies((await take(store, experiment, scratch))[0], scratch, 1)

@@ -1,37 +1,63 @@
 """Redis and the archive as one store: the checks before use, and what spans both."""
 
 import asyncio
-from datetime import UTC, datetime
-from typing import Self
+import logging
+import math
+import time
+from collections.abc import AsyncIterator, Iterator, Mapping
+from contextlib import asynccontextmanager, contextmanager
+from datetime import date
+from pathlib import Path
+from typing import NamedTuple, Self
 
 from app.settings import Settings
 from app.store import contexts, decisions, experiments, keys
-from app.store.archive import Archive
+from app.store.archive.base import Archive
+from app.store.archive.folder import Folder
+from app.store.archive.leases import lease
+from app.store.archive.ledger import COUNTED, Day, Ledger
+from app.store.archive.parts import Shelf, day_of
+from app.store.archive.schedule import WORTH_A_FILE, first_kept_day, is_worth_a_file
 from app.store.codec import FORMAT_VERSION, unknown_format
-from app.store.connection import Connection, Refused, Script
-from app.store.experiments import Identity
-from propensity.model.errors import Conflict
+from app.store.connection import Connection, Refused
+from app.store.experiments import Experiment, Identity
+from app.store.keys import Partition
+from propensity.model.errors import Conflict, Unavailable
+
+__all__ = ["WORTH_A_FILE", "Store"]
+
+logger = logging.getLogger(__name__)
 
 OLDEST_REDIS = 7
-# Fewer closed decisions than this wait for company, so that a day does not end in tiny files.
-WORTH_A_FILE = 10_000
-LONGEST_WAIT_SECONDS = 900
-# With this share of Redis's maxmemory in use, none waits.
+# With this share of Redis's maxmemory in use, no row waits for a larger file.
 SHORT_OF_MEMORY = 0.75
+# How long one request to a bucket may take. A job uploads whole files.
+BUCKET_SECONDS = 5
+BUCKET_SECONDS_IN_A_JOB = 300
+BUCKET_RETRY_SECONDS = 30
 
 _NO_FSYNC_ON_REWRITE = "no-appendfsync-on-rewrite"
-_TAKE_TURN = Script("return redis.call('SET', KEYS[1], 1, 'NX', 'PX', ARGV[1])", flags="allow-oom")
+
+
+class ArchiveStats(NamedTuple):
+    archived: int
+    missing: int  # were archived, and are not in this replica's archive
+    unadopted: int  # in files of an earlier experiment of the same name
 
 
 class Store:
     def __init__(self, settings: Settings, timeout_seconds: float | None = None) -> None:
+        """Only a job gives `timeout_seconds`."""
         if settings.redis_url is None:
             raise ValueError("start the embedded server first, and pass its URL")
-        timeout_seconds = timeout_seconds or max(2.0, settings.deadline_ms / 1000)
         self.settings = settings
+        self.archive = _open_archive(settings.archive_location, is_job=timeout_seconds is not None)
+        self.is_local = isinstance(self.archive, Folder)
+        timeout_seconds = timeout_seconds or max(2.0, settings.deadline_ms / 1000)
         url = settings.redis_url.get_secret_value()
         self.redis = Connection(url, timeout_seconds, settings.cluster_nodes)
-        self.archive = Archive(settings.archive_dir)
+        self.met_an_empty_redis = False
+        self._ask_bucket_at = -math.inf
 
     async def __aenter__(self) -> Self:
         return self
@@ -40,23 +66,26 @@ class Store:
         await self.redis.close()
 
     async def verify(self) -> None:
-        """Refuse data of another format, or another replica's archive. Mark a new store as ours."""
-        format_ = await self._read_or_set(keys.FORMAT, str(FORMAT_VERSION))
-        if format_ != str(FORMAT_VERSION):
-            raise unknown_format("This Redis's data", format_)
-        try:
-            if known := await self.redis.call("GET", keys.ARCHIVE_ID):
-                archive_id = known.decode()
-            else:
-                ours = await asyncio.to_thread(self.archive.mark)
-                archive_id = await self._read_or_set(keys.ARCHIVE_ID, ours)
-            await asyncio.to_thread(self.archive.require, archive_id)
-        except OSError as error:
-            raise Refused(
-                "archive_unusable",
-                f"The archive folder {self.archive.root} cannot be used ({error.strerror}). "
-                "Make it writable, or choose another with --archive.",
-            ) from None
+        """Refuse data of another format, or another replica's archive. Mark a new store as ours.
+
+        Serving needs no bucket, so a bucket is asked only until it has answered once.
+        """
+        archive_id = await self._archive_id()
+        if self.is_local:
+            await self._require_mark(archive_id)
+        elif time.monotonic() >= self._ask_bucket_at:
+            try:
+                await self._require_mark(archive_id)
+                self._ask_bucket_at = math.inf
+            except Refused:
+                raise
+            except Unavailable as problem:
+                logger.warning("%s Until then, closed decisions stay in Redis.", problem)
+                self._ask_bucket_at = time.monotonic() + BUCKET_RETRY_SECONDS
+
+    async def verify_archive(self) -> None:
+        """The same, for work that reads or writes the archive."""
+        await self._require_mark(await self._archive_id())
 
     async def risks(self) -> list[str]:
         """The ways in which Redis, as it is set up, could lose acknowledged decisions."""
@@ -88,25 +117,75 @@ class Store:
                 )
         return list(dict.fromkeys(found))
 
-    async def archived_rows(self, experiment: Identity) -> int:
-        return sum(part.rows for part in await asyncio.to_thread(self.archive.parts, experiment))
+    def ledger(self, experiment: Identity) -> Ledger:
+        return Ledger(self.redis, self.archive, experiment)
 
-    async def is_due(self, experiment: Identity) -> bool:
-        """Whether to archive now. Each file of the day makes a small batch wait one turn more."""
+    @asynccontextmanager
+    async def claim(self, partition: Partition) -> AsyncIterator[bool]:
+        """Yields whether we may archive the partition's rows."""
+        if isinstance(self.archive, Folder):
+            with self.archive.claim(partition, wait=False) as is_ours:
+                yield is_ours
+        else:
+            async with lease(self.redis, partition, "archiving") as is_ours:
+                yield is_ours
+
+    async def listed_days(
+        self, experiment: Identity, shelf: Shelf, noted: Mapping[tuple[Shelf, date], Day]
+    ) -> dict[date, Day]:
+        """What each day holds now, beside what the ledger's days, read just before, expect."""
+
+        def count() -> dict[date, Day]:
+            known = (day for its, day in noted if its == shelf)
+            days = sorted({*self.archive.days(shelf, experiment.name), *known})
+            counts = self.archive.counts(shelf, experiment.name, days)
+            return {
+                day: noted.get((shelf, day), Day()).seeing(found, experiment.uid)
+                for day, found in zip(days, counts, strict=True)
+            }
+
+        return await asyncio.to_thread(count)
+
+    async def archive_stats(self, experiment: Experiment) -> ArchiveStats:
+        noted = (await self.ledger(experiment).read()).days
+        days = {day: entry for (shelf, day), entry in noted.items() if shelf == Shelf.DECISIONS}
+        if self.is_local:
+            days = await self.listed_days(experiment, Shelf.DECISIONS, noted)
+        first = first_kept_day(experiment.spec)
+        kept = [entry for day, entry in days.items() if day >= first]
+        return ArchiveStats(
+            archived=sum(entry.size for entry in kept),
+            missing=sum(entry.missing for entry in kept),
+            unadopted=sum(entry.unadopted for entry in days.values()),
+        )
+
+    async def archived_rows(self, experiment: Experiment) -> int:
+        return (await self.archive_stats(experiment)).archived
+
+    async def is_due(self, experiment: Experiment) -> bool:
+        """Whether to archive now, or to wait for a larger file."""
         counts = await decisions.count(self.redis, experiment)
-        if not 0 < counts.closed < WORTH_A_FILE:
-            return counts.closed > 0
-        today = await asyncio.to_thread(self.archive.parts, experiment, [datetime.now(UTC).date()])
-        wait = min(len(today) * self.settings.archive_interval_seconds, LONGEST_WAIT_SECONDS)
-        return counts.oldest_closed_seconds >= wait or await self._is_short_of_memory()
-
-    async def take_archiver_turn(self) -> bool:
-        """True for about one worker an interval. It saves work only; the claims give safety."""
-        interval_ms = int(self.settings.archive_interval_seconds * 1000)
-        return bool(await self.redis.run(_TAKE_TURN, [keys.ARCHIVER_TURN], interval_ms))
+        slots = experiment.spec.slate.size if experiment.spec.slate else 1
+        outcome_us = int((time.time() - counts.oldest_outcome_seconds) * 1e6)
+        for shelf, rows, waited, made_us in (
+            (
+                Shelf.DECISIONS,
+                counts.closed * slots,
+                counts.oldest_closed_seconds,
+                counts.oldest_closed_time_us,
+            ),
+            (Shelf.OUTCOMES, counts.outcomes, counts.oldest_outcome_seconds, outcome_us),
+        ):
+            if rows:
+                files = await self._files_on(experiment, shelf, day_of(int(made_us or 0)))
+                if is_worth_a_file(rows, waited, files, self.settings.archive_interval_seconds):
+                    return True
+        return bool(counts.closed or counts.outcomes) and await self._is_short_of_memory()
 
     async def delete(self, experiment: Identity, *, force: bool) -> None:
-        if not force:
+        if force:
+            await self._delete_unadopted(experiment)
+        else:
             await self._fence_if_empty(experiment)
         await experiments.discard(self.redis, experiment)
         await self.purge(experiment)
@@ -114,8 +193,52 @@ class Store:
     async def purge(self, discarded: Identity) -> None:
         await decisions.fence(self.redis, discarded, wipe=True)
         await contexts.delete_all(self.redis, discarded)
-        await asyncio.to_thread(self.archive.delete, discarded)
+        await asyncio.to_thread(self.archive.delete, discarded, discarded.uid)
+        await asyncio.to_thread(self.archive.forget, discarded)
         await experiments.forget(self.redis, discarded)
+
+    async def _archive_id(self) -> str:
+        format_ = await self._read_or_set(keys.FORMAT, str(FORMAT_VERSION))
+        if format_ != str(FORMAT_VERSION):
+            raise unknown_format("This Redis's data", format_)
+        if known := await self.redis.call("GET", keys.ARCHIVE_ID):
+            return str(known.decode())
+        with self._folder_errors():
+            ours = await asyncio.to_thread(self.archive.mark)
+        self.met_an_empty_redis = True
+        return await self._read_or_set(keys.ARCHIVE_ID, ours)
+
+    async def _require_mark(self, archive_id: str) -> None:
+        with self._folder_errors():
+            await asyncio.to_thread(self.archive.require, archive_id)
+
+    @contextmanager
+    def _folder_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise Refused(
+                "archive_unusable",
+                f"The archive {self.archive.location} cannot be used ({error.strerror or error}). "
+                "Make it writable, or choose another with --archive.",
+            ) from None
+
+    async def _files_on(self, experiment: Identity, shelf: Shelf, day: date) -> int:
+        if not self.is_local:
+            return (await self.ledger(experiment).day(shelf, day)).files
+        (counts,) = await asyncio.to_thread(self.archive.counts, shelf, experiment.name, [day])
+        return Day().seeing(counts, experiment.uid).files
+
+    async def _delete_unadopted(self, experiment: Identity) -> None:
+        def uids() -> set[str]:
+            days = ((shelf, self.archive.days(shelf, experiment.name)) for shelf in COUNTED)
+            counts = (self.archive.counts(shelf, experiment.name, each) for shelf, each in days)
+            return {uid for of_shelf in counts for of_day in of_shelf for uid in of_day}
+
+        others = await asyncio.to_thread(uids) - {experiment.uid}
+        # Asked after the listing, so none of these is a later experiment of the same name.
+        for uid in others if await experiments.is_live(self.redis, experiment) else ():
+            await asyncio.to_thread(self.archive.delete, experiment, uid)
 
     async def _is_short_of_memory(self) -> bool:
         return any(
@@ -127,7 +250,10 @@ class Store:
         async def is_empty() -> bool:
             # Redis first: a row on its way to the archive is then seen in one of the two.
             counts = await decisions.count(self.redis, experiment)
-            return not (counts.open or counts.closed or await self.archived_rows(experiment))
+            if counts.open or counts.closed:
+                return False
+            days = await self.listed_days(experiment, Shelf.DECISIONS, {})
+            return not any(day.size or day.unadopted for day in days.values())
 
         if await is_empty():  # asked before fencing too, so that live traffic is not disturbed
             if await decisions.fence(self.redis, experiment, wipe=False) and await is_empty():
@@ -136,7 +262,8 @@ class Store:
         raise Conflict(
             "experiment_has_decisions",
             f"Experiment {experiment.name!r} has logged decisions. Export its log, then add "
-            "?force=true to delete it with its log and its archived files.",
+            "?force=true to delete it with its log and all archived files of its name, also any "
+            "that it has not adopted.",
         )
 
     async def _read_or_set(self, key: str, value: str) -> str:
@@ -144,3 +271,11 @@ class Store:
             await self.redis.call("SETNX", key, value)
             stored = await self.redis.call("GET", key)
         return str(stored.decode(errors="replace"))
+
+
+def _open_archive(location: str, *, is_job: bool) -> Archive:
+    if not location.startswith("s3://"):
+        return Folder(Path(location))
+    from app.store.archive.bucket import Bucket
+
+    return Bucket(location, BUCKET_SECONDS_IN_A_JOB if is_job else BUCKET_SECONDS)

@@ -8,9 +8,8 @@ that it lacks. In memory all rows have the columns of the latest version.
 """
 
 import re
-from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Final, Self, TypeVar
+from typing import Final, Self
 
 import polars as pl
 
@@ -81,8 +80,6 @@ SCHEMA: Final = pl.Schema(
     }
 )
 
-Frame = TypeVar("Frame", pl.DataFrame, pl.LazyFrame)
-
 
 @dataclass(frozen=True)
 class Layout:
@@ -96,7 +93,11 @@ class Layout:
 
     @classmethod
     def of(cls, rows: pl.DataFrame) -> Self:
-        """That of archived rows, which need no other columns than LAYOUT_COLUMNS."""
+        """That of archived rows of any version. Only LAYOUT_COLUMNS are looked at."""
+        absent = (
+            pl.lit(None, SCHEMA[name]).alias(name) for name in set(LAYOUT_COLUMNS) - {*rows.columns}
+        )
+        rows = rows.with_columns(absent)
 
         def names(column: str) -> frozenset[str]:
             return frozenset(rows[column].map.keys().explode().drop_nulls().unique())
@@ -161,15 +162,6 @@ def _page_columns(targets: list[str]) -> dict[str, pl.Expr]:
             }[kind]
             columns[f"{kind}_{name}"] = or_if_single(_of_target(kind, name), single)
     return columns
-
-
-def widen(archived: Frame, targets: Iterable[str]) -> Frame:
-    names = list(targets)
-    return archived.with_columns(
-        pl.col(prefix).map.get(name).alias(f"{prefix}_{name}")
-        for prefix in PER_TARGET
-        for name in names
-    ).drop(PER_TARGET)
 
 
 # A spreadsheet runs a cell that starts with one of these. A CSV export puts an apostrophe before

@@ -14,8 +14,9 @@ import polars as pl
 import pytest
 
 from app.store import archiving as log
-from app.store import decisions
+from app.store import decisions, rewards
 from app.store.archiving import archive_closed
+from app.store.rewards import Reward
 from app.store.store import Store
 from propensity.model.errors import NotFound
 from tests.support.stored import archived_ids, decide, logged_ids, make_experiment, read_log
@@ -140,7 +141,7 @@ async def test_a_redis_restored_to_an_earlier_state_doubles_nothing(store, redis
     now = datetime.now(UTC)
     ids = await decide(store, experiment, range(50), window=600)
     backup = {key: client.dump(key) for key in partition.decisions}
-    await decisions.reward(store.redis, partition, [(b"7", 1.0)])
+    await rewards.record(store.redis, partition, [Reward(b"7", 1.0)])
     ids += await decide(store, experiment, range(50, 60))
     set_clock(redis_server, experiment, now + timedelta(hours=1))
     await archive_closed(store, experiment)
@@ -163,8 +164,10 @@ async def test_open_decisions_stay_and_an_id_used_again_is_a_second_row(store):
         await decide(store, experiment, ["again"], window)
     assert await archive_closed(store, experiment) == 2
     assert await logged_ids(store, experiment) == ["again"] * 2
-    rewarded = await decisions.reward(store.redis, experiment.partition(b"again"), [(b"again", 1)])
-    assert rewarded == [(decisions.Outcome.RECORDED, 1)]
+    rewarded = await rewards.record(
+        store.redis, experiment.partition(b"again"), [Reward(b"again", 1)]
+    )
+    assert rewarded == [(rewards.Status.RECORDED, 1)]
 
 
 async def test_a_batch_is_split_at_midnight_utc(store, redis_server):
@@ -225,6 +228,7 @@ async def test_a_delete_leaves_nothing_and_is_no_shorter_log(store, redis_server
     count_each = decisions.count_each
 
     async def overtaken(redis, experiment):
+        monkeypatch.undo()
         counts = await count_each(redis, experiment)
         await store.delete(experiment, force=True)
         return counts

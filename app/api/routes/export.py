@@ -1,4 +1,4 @@
-"""The log's export."""
+"""The log's export, and erasure from it."""
 
 import asyncio
 import os
@@ -10,15 +10,19 @@ from typing import Annotated, Literal
 import anyio
 from fastapi import APIRouter, Depends, Query
 from fastapi.responses import StreamingResponse
+from pydantic import BaseModel, ConfigDict, Field
 from starlette.types import Message, Send
 
 from app.api.access import Role, needs
 from app.api.common import ExperimentOf, WorkspaceOf
 from app.api.openapi import errors
-from app.api.period import Period
-from app.jobs.own_log import OwnLog, prepare_export, write_export
+from app.jobs.own_log import OwnLog, erase_from_log, prepare_export, write_export
+from propensity.evaluation.options import Period
+from propensity.model.errors import InvalidInput
+from propensity.model.wording import limit
+from propensity.tables.source import Notice
 
-router = APIRouter(tags=["Log"], dependencies=[needs(Role.ANALYST)])
+router = APIRouter(tags=["Log"])
 
 MEDIA_TYPES = {
     "csv": "text/csv",
@@ -29,6 +33,18 @@ MEDIA_TYPES = {
 
 class ExportQuery(Period):
     format: Literal["csv", "jsonl", "parquet"] = "csv"
+
+
+class ErasureQuery(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+    user: str | None = Field(default=None, min_length=1)
+    context: str | None = Field(default=None, min_length=1)
+
+
+class Erased(BaseModel):
+    erased: int = Field(description="Decisions, open ones too. A page is one.")
+    warnings: list[Notice] = Field(default=[], exclude_if=lambda warnings: not warnings)
 
 
 class _Pipe:
@@ -84,6 +100,7 @@ async def _pipe(workspace: WorkspaceOf) -> AsyncIterator[_Pipe]:
 
 @router.get(
     "/experiments/{name}/log",
+    dependencies=[needs(Role.ANALYST)],
     response_class=StreamingResponse,
     responses={200: {"content": {kind: {} for kind in MEDIA_TYPES.values()}}}
     | errors(404, 429, 503),
@@ -97,17 +114,53 @@ async def export_log(
     """The decisions whose reward window has closed, from Redis and the archive.
 
     Open ones stay out, rewarded or not: a click arrives sooner than its absence does.
+    The header `Propensity-Warnings` has the codes of any reasons to doubt the log.
     """
     service, log = workspace.service, OwnLog(experiment, query.since, query.until)
-    files, targets = await workspace.run(prepare_export, service.settings, log, workspace.folder)
+    warnings = await workspace.run(prepare_export, service.settings, log, workspace.folder)
     pipe.job = asyncio.create_task(
-        service.jobs.run(write_export, files, targets, query.format, pipe.path)
+        service.jobs.run(write_export, workspace.folder, query.format, pipe.path)
     )
-    filename = f"log-{experiment.name}.{query.format}"
+    headers = {
+        "Content-Disposition": f'attachment; filename="log-{experiment.name}.{query.format}"'
+    }
+    if warnings:
+        headers["Propensity-Warnings"] = ", ".join(warnings)
     download = _Download(
-        pipe.output(pipe.job),
-        media_type=MEDIA_TYPES[query.format],
-        headers={"Content-Disposition": f'attachment; filename="{filename}"'},
+        pipe.output(pipe.job), media_type=MEDIA_TYPES[query.format], headers=headers
     )
     download.stall_seconds = service.settings.stall_seconds
     return download
+
+
+@router.delete(
+    "/experiments/{name}/log", dependencies=[needs(Role.ADMIN)], responses=errors(404, 429, 503)
+)
+async def erase_log(
+    experiment: ExperimentOf, query: Annotated[ErasureQuery, Query()], workspace: WorkspaceOf
+) -> Erased:
+    """Erase the decisions and outcomes of one user or one context, from Redis and the archive.
+
+    Once begun, an erasure is finished even if the caller leaves or the service crashes.
+    """
+    service, given = workspace.service, query.model_dump(exclude_none=True)
+    if len(given) != 1:
+        raise InvalidInput(
+            "invalid_request",
+            "Give either ?user= or ?context=, to say whose decisions to erase. To delete the whole "
+            "log, delete the experiment.",
+        )
+    ((column, value),) = given.items()
+    if len(value) > (longest := service.settings.max_id_length):
+        raise InvalidInput(
+            "invalid_request",
+            f"{column} has {len(value):,} characters, and the limit is {longest:,}. Check it, or "
+            f"raise {limit('max_id_length')}.",
+        )
+    try:
+        erased, warnings = await workspace.run(
+            erase_from_log, service.settings, experiment, column, value
+        )
+    finally:
+        service.catalog.forget_experiment(experiment.name)  # its stored context may have gone
+    return Erased(erased=erased, warnings=warnings)
