@@ -1,7 +1,8 @@
 """What decisions cost in Redis and the archive: python -m benchmarks.memory [PART ...]
 
 steady: Redis's memory over a million decisions at an even rate, and the archive's bytes a row.
-bytes: Redis's memory for each open decision and each stored estimate.
+bytes: Redis's memory for each open decision or page, and each stored estimate.
+pages: the archive's bytes and the processor time for a page, in batches of 500.
 cpu: processor time a decision, for single requests, on one server and on a cluster.
 """
 
@@ -23,6 +24,11 @@ PER_SECOND = 5_000
 WINDOW_SECONDS = 10
 CONTEXTS, ACTIONS = 100, 100
 REWARDED = 10  # one in so many
+PAGES = {
+    "page of ten, two rankings, `contrast`": workload.PAGE,
+    "page of ten, two rankings, `uniform`": workload.PAGE | {"design": {"kind": "uniform"}},
+    "page of fifty, two rankings, `contrast`": workload.PAGE | {"slate": {"size": 50}},
+}
 
 
 class Bench:
@@ -36,7 +42,10 @@ class Bench:
         """The service makes the event ids, of 32 characters."""
         asks = [{"experiment": name, "context": f"u{n % CONTEXTS}"} for n in range(count)]
         clicked = self._batch("/act/batch", asks)[::REWARDED]
-        asks = [{"experiment": name, "event_id": d["event_id"], "reward": 1} for d in clicked]
+        click = {"experiment": name, "reward": 1} | (
+            {"position": 1} if "slate" in clicked[0] else {}
+        )
+        asks = [click | {"event_id": decision["event_id"]} for decision in clicked]
         self._batch("/reward/batch", asks)
 
     def stats(self, name):
@@ -48,6 +57,12 @@ class Bench:
             if time.monotonic() > deadline:
                 raise RuntimeError(f"the archiver has not caught up: {stats}")
             time.sleep(1)
+
+    def archived_bytes(self, name):
+        """For each decision."""
+        archive = self.service.settings["data_dir"] / "archive"
+        files = archive.glob(f"experiment={name}/**/*.parquet")
+        return sum(file.stat().st_size for file in files) / self.stats(name)["archived"]
 
     def used_bytes(self):
         return sum(store.info("memory")["used_memory"] for store in self.stores)
@@ -103,10 +118,22 @@ def steady(decisions=1_000_000, batch=500):
                 sizes = []
             time.sleep(max(made / PER_SECOND - seconds, 0))
         bench.wait_until_archived("home")
-        files = list(bench.service.settings["data_dir"].glob("archive/*/*/*.parquet"))
-        rows = bench.stats("home")["archived"]
-        row_bytes = sum(file.stat().st_size for file in files) / rows
-        print(f"\nThe archive: {rows:,} rows, {row_bytes:.0f} bytes each.")
+        print(f"\nThe archive: {bench.archived_bytes('home'):.0f} bytes a decision.")
+
+
+def pages(count=20_000):
+    print(
+        "| A page | Bytes in the archive | µs: worker | Redis | Archiver |\n|---|--:|--:|--:|--:|"
+    )
+    with running(fsync="everysec", archive_interval_seconds=2) as bench:
+        for number, (name, spec) in enumerate(PAGES.items()):
+            bench.create(experiment := f"page-{number}", **spec, window_seconds=5)
+            before = bench.cpu_seconds()
+            for _ in range(count // 500):
+                bench.decide(experiment, 500)
+            bench.wait_until_archived(experiment)
+            times = " | ".join(f"{us:.0f}" for us in (bench.cpu_seconds() - before) / count * 1e6)
+            print(f"| A {name} | {bench.archived_bytes(experiment):.0f} | {times} |")
 
 
 def stored_bytes(decisions=200_000):
@@ -121,6 +148,12 @@ def stored_bytes(decisions=200_000):
                 bench.decide(name, 1000)
             each = (bench.used_bytes() - before) / decisions
             print(f"| An open decision, {len(targets)} targets | {each:.0f} |")
+        for number, (name, spec) in enumerate(PAGES.items()):
+            bench.create(experiment := f"page-{number}", **spec, window_seconds=3600)
+            before = bench.used_bytes()
+            for _ in range(decisions // 4000):
+                bench.decide(experiment, 1000)
+            print(f"| An open {name} | {(bench.used_bytes() - before) / (decisions // 4):.0f} |")
         for actions, with_scores in ((1000, False), (1000, True), (10, False)):
             table = workload.contexts_table(1_000_000 // actions, actions)
             table = table if with_scores else table.drop("ranker")
@@ -156,7 +189,7 @@ def cpu(rounds=3, seconds=8):
         print(f"| {name} | " + " | ".join(f"{us:.0f}" for us in np.median(runs, axis=0)) + " |")
 
 
-PARTS = {"steady": steady, "bytes": stored_bytes, "cpu": cpu}
+PARTS = {"steady": steady, "bytes": stored_bytes, "pages": pages, "cpu": cpu}
 
 
 def main():

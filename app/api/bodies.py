@@ -40,7 +40,7 @@ def cut_off() -> BadRequest:
 
 
 async def chunks(receive: Receive, declared: bytes | str, limit: SizeLimit) -> AsyncIterator[bytes]:
-    """`declared` is the Content-Length, or 0. A body that admits to too much is never read."""
+    """`declared` is the Content-Length, or 0. If it is over the limit, nothing is read."""
     limit.check(int(declared))
     size, more = 0, True
     while more:
@@ -50,7 +50,7 @@ async def chunks(receive: Receive, declared: bytes | str, limit: SizeLimit) -> A
 
 
 async def read_body(receive: Receive, declared: bytes | str, limit: SizeLimit) -> bytes:
-    """All of `chunks`, without its cost: the event loop keeps track of every async generator."""
+    """`chunks`, joined. It does not call it, because async generators are slow for `/act`."""
     limit.check(int(declared))
     parts, size, more = [], 0, True
     while more:

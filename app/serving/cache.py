@@ -9,7 +9,7 @@ from typing import Generic, NamedTuple, TypeVar
 Key = TypeVar("Key", bound=Hashable)
 Value = TypeVar("Value")
 
-# Counted from when the read was asked for, so no delay on the way can stretch it.
+# How long a value is served. It counts from the start of its read, so a slow read adds nothing.
 LEASE_SECONDS = 0.8
 
 
@@ -20,7 +20,7 @@ class _Entry(NamedTuple, Generic[Value]):
 
 
 class LeasedCache(Generic[Key, Value]):
-    """Leases need no messages between workers, so there is none to lose."""
+    """Each value expires by itself, so workers need not tell each other of a change."""
 
     def __init__(self, max_bytes: int, size_of: Callable[[Value], int]) -> None:
         self._max_bytes = max_bytes
@@ -66,7 +66,7 @@ class LeasedCache(Generic[Key, Value]):
         return value
 
     def _keep(self, key: Key, entry: _Entry[Value]) -> None:
-        # A value in use is read again every lease, so the order of reads is the order of use.
+        # A value in use is read again once a lease, so the oldest read is the least recently used.
         self._remove(key)
         if entry.size_bytes <= self._max_bytes:
             self._entries[key] = entry

@@ -1,4 +1,4 @@
-"""From a request to a draft: the decision that stands unless its event already has one."""
+"""From a request to a draft: a decision to be stored, unless its event already has one."""
 
 import asyncio
 import os
@@ -105,7 +105,7 @@ class Drafter:
                 hits += address[1] is not None
         if hits:
             telemetry.cache_hits.inc(hits)
-        if len(missing) == 1:  # spares a task
+        if len(missing) == 1:  # `gather` would cost a task
             sources[missing[0]] = await self._load(*missing[0])
         elif missing:
             loaded = await asyncio.gather(*(self._load(*address) for address in missing))

@@ -8,7 +8,7 @@ import numpy as np
 from app.store.codec import TARGET_NUMBERS, Page, Record, pack
 from app.store.experiments import Experiment
 from propensity.design.allocation import Allocation
-from propensity.design.describe import allocate_for as allocate_for
+from propensity.design.describe import allocate_for
 from propensity.design.pages import exposure_of
 from propensity.design.slates import PageAllocation
 from propensity.model.context import Context, Indices

@@ -1,4 +1,4 @@
-"""A context as one decision sees it: only the eligible actions, with gaps in estimates filled."""
+"""What one decision chooses from: a context's eligible actions, with gaps in estimates filled."""
 
 from math import isnan
 

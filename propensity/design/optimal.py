@@ -80,7 +80,7 @@ def _formula(
     choice: Choice,
     targets: Mapping[str, Floats],
 ) -> tuple[str, Floats]:
-    """What the design is proportional to. One that is zero everywhere gives way to the next."""
+    """What the design is proportional to. If that is zero everywhere, a simpler design's."""
     if kind == "on_policy":
         return kind, _root_sum_of_squares(targets, spec)
     roots = np.sqrt(second_moments(kind, design, spec, choice))

@@ -84,7 +84,7 @@ def proportional_pages(
 def _roots(
     kind: str, spec: Spec, columns: Mapping[str, list[float]], moments: list[float]
 ) -> tuple[str, list[float]]:
-    """The roots of the costs. A design whose costs are all zero gives way to the next."""
+    """The roots of the costs. If all are zero, those of the next simpler design."""
     factors = list(map(sqrt, moments))
     if kind == "contrast" and spec.baseline is not None:
         gaps = {
@@ -128,7 +128,8 @@ def _floors(
     A request that leaves out actions or slots can pull the targets apart until no pages meet a cap
     that the whole context meets. That is no error: it gets the smallest weights that are possible.
     """
-    envelope = list(map(max, zip(*columns.values(), strict=True)))
+    first = next(iter(columns.values()))
+    envelope = list(map(max, *columns.values())) if len(columns) > 1 else first
     if max_weight is None:
         return [0.0] * len(envelope)
     if max_weight < len(columns):

@@ -1,6 +1,6 @@
 """The policies that say what a whole page is: ranking, uniform, top_k and epsilon_greedy."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from math import isnan
 
 import numpy as np
@@ -36,10 +36,15 @@ def scores_of(policy: Policy, choice: Choice) -> Floats:
 
 
 def ranked(scores: Floats, weights: Sequence[float]) -> Ranked:
-    """Only the actions that can reach the page are sorted."""
-    kept = (scores >= kth_best(scores, len(weights))).nonzero()[0]
+    """Of many actions, only those that can reach the page are sorted."""
+    scored: Iterable[tuple[int, float]]
+    if len(scores) <= 3 * len(weights):
+        scored = enumerate(scores.tolist())
+    else:
+        kept = (scores >= kth_best(scores, len(weights))).nonzero()[0]
+        scored = zip(kept.tolist(), scores[kept].tolist(), strict=True)
     tiers: dict[float, list[int]] = {}
-    for action, score in zip(kept.tolist(), scores[kept].tolist(), strict=True):
+    for action, score in scored:
         if score in tiers:
             tiers[score].append(action)
         else:

@@ -13,20 +13,22 @@ import numpy as np
 
 from propensity.design.allocation import SMALLEST_DRAWABLE
 from propensity.model.context import Floats
+from propensity.model.spec import MAX_SLOTS
 
 # An action's probability at each position where it has any, in order of position.
 Row = dict[int, float]
 # Actions that all have the same row.
 Group = tuple[Sequence[int], Row]
 
+_CERTAIN = [{position: 1.0} for position in range(MAX_SLOTS)]
 _LARGEST_UNIT = 1 - SMALLEST_DRAWABLE
 
 
 class Pages(ABC):
     """A policy's or a design's distribution over the pages of one decision.
 
-    `groups` may overlap, and add up to `rows`. An action that is never shown is in neither.
-    Rows are shared between actions, so they must not be changed.
+    `groups` add up to `rows`, and overlap only in a mixture.
+    An action that is never shown is in neither. Rows are shared, so they must not be changed.
     """
 
     __slots__ = ("count", "groups", "rows", "weights")
@@ -35,7 +37,10 @@ class Pages(ABC):
         self.count = count  # of eligible actions
         self.weights = weights  # one for each slot
         self.groups = groups
-        self.rows = _add_up(groups)
+        self.rows = self._rows()
+
+    def _rows(self) -> dict[int, Row]:
+        return {action: row for actions, row in self.groups for action in actions}
 
     @abstractmethod
     def draw(self, unit: float) -> list[int]:
@@ -90,7 +95,7 @@ class Ranked(Pages):
         groups: list[Group] = []
         for tier in tiers:
             if len(tier) == 1:
-                groups.append((tier, {start: 1.0}))
+                groups.append((tier, _CERTAIN[start]))
             else:
                 positions = range(start, min(start + len(tier), size))
                 groups.append((tier, dict.fromkeys(positions, 1 / len(tier))))
@@ -184,6 +189,9 @@ class Mixture(Pages):
     def parts(self) -> list[tuple[float, Pages]]:
         return self._parts
 
+    def _rows(self) -> dict[int, Row]:
+        return _add_up(self.groups)
+
 
 def exposure_of(row: Row, weights: Sequence[float]) -> float:
     exposure = 0.0
@@ -195,9 +203,6 @@ def exposure_of(row: Row, weights: Sequence[float]) -> float:
 def _add_up(groups: list[Group]) -> dict[int, Row]:
     rows: dict[int, Row] = {}
     for actions, row in groups:
-        if len(actions) == 1 and actions[0] not in rows:
-            rows[actions[0]] = row
-            continue
         sums: dict[int, Row] = {}  # by the earlier row's id, so that equal rows stay shared
         earlier_rows = []  # held, so that their ids are not used again
         for action in actions:

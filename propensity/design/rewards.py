@@ -28,4 +28,4 @@ def stated_second_moments(choice: Choice, name: str, reward_max: float) -> Float
             given = choice.restrict(fill_with_mean(whole))
         else:
             given = np.where(np.isnan(given), choice.estimates * reward_max, given)
-    return np.minimum(given, MAX_MAGNITUDE**2)  # no reward is larger, and sums stay finite
+    return np.minimum(given, MAX_MAGNITUDE**2)  # no real reward is this large; keeps sums finite

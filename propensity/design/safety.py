@@ -42,7 +42,8 @@ def safe_distribution(
     if least >= budget - _TOLERANCE:
         return _rest_to_best(floor * (budget / least) if least > budget else floor, best, formula)
     if largest(formula[best]) < _NEGLIGIBLE:
-        # τ = 0: the other actions spend the budget exactly, and the best take the slack at no cost.
+        # The best actions have no cost, so try τ = 0: the other actions use up the budget of
+        # regret exactly, and the best take the probability that is left.
         spent = normalise_above(formula * np.sqrt(regrets), floor * regrets / budget) * budget
         others = np.divide(spent, regrets, out=floor.copy(), where=~best)
         if total(others) <= 1:

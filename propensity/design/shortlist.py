@@ -5,6 +5,7 @@ is logged, so they need not be sorted, aligned or hashed.
 """
 
 from collections.abc import Collection, Mapping, Sequence
+from operator import itemgetter
 
 import numpy as np
 
@@ -95,5 +96,7 @@ def _actions(listed: Sequence[str] | None, sets: Collection[Given]) -> Sequence[
 def _column(numbers: Given, actions: Sequence[str]) -> Floats | None:
     if isinstance(numbers, list):
         return floats_of(numbers)
-    in_order = list(numbers) == actions
-    return floats_of(numbers.values() if in_order else list(map(numbers.get, actions)))
+    try:
+        return floats_of(itemgetter(*actions)(numbers))
+    except KeyError:
+        return None

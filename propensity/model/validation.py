@@ -33,7 +33,7 @@ def parse(model: type[M], body: bytes, limits: Limits) -> M:
 
 
 def check_depth(body: bytes, limits: Limits) -> None:
-    """No valid body is deep, and the parser has a bound of its own, so only faulty ones need it."""
+    """Only refused bodies need this check: no valid one is deep, and the parser limits itself."""
     steps = _STRING.sub(b"", body).translate(_STEPS, _NOT_BRACKETS)
     depth = int(np.frombuffer(steps, np.int8).cumsum(dtype=np.int32).max(initial=0))
     if depth > limits.max_json_depth:

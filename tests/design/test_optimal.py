@@ -52,6 +52,13 @@ def test_auto_and_fallbacks_name_the_design_really_used(run, design, estimates, 
     assert allocation.logging == pytest.approx(run(used, estimates, tables, **given).logging)
 
 
+def test_minimax_takes_reward_max_times_the_mean_for_the_second_moment(run):
+    # 4·2/(c + 2²) + 4·1/(c + 1²) = 1 gives c² − 7c − 20 = 0.
+    c = (7 + 129**0.5) / 2
+    logging = run("minimax", [2, 1], reward={"max": 4}).logging
+    assert logging == pytest.approx([8 / (c + 4), 4 / (c + 1)], rel=1e-12)
+
+
 def test_target_weights_enter_under_the_root(run):
     allocation = run("on_policy", tables={"A": [1, 0], "B": [0, 1]}, weights={"B": 9})
     assert allocation.logging == pytest.approx([0.25, 0.75])

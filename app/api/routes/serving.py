@@ -86,7 +86,9 @@ SHORTCUTS: dict[str, Shortcut] = {
 
 def _only(answers: Sequence[object]) -> bytes:
     if isinstance(answers[0], Problem):
-        raise answers[0].with_traceback(None)  # one problem can serve a whole group of requests
+        raise answers[0].with_traceback(
+            None
+        )  # shared by many requests, so its traceback would grow
     return _encode(answers[0])
 
 
