@@ -143,6 +143,7 @@ class Drafter:
             _check_size(request.size, spec)
             if stored is None:
                 context = self._inline(request, spec)
+                request.free_numbers()
                 digest = context_head(encode_context(context)).digest
             else:
                 context, digest = stored.context, stored.digest
@@ -160,12 +161,10 @@ class Drafter:
             return problem
 
     def _inline(self, request: ActRequest, spec: Spec) -> Context:
-        is_page = spec.slate is not None
+        is_page, few = spec.slate is not None, None
         if is_page and request.candidates is None:
-            numbers = request.actions, request.estimates, request.scores
-            if few := shortlist(spec, *numbers, self._limits, len(request.exclude or ())):
-                return few
-        return request.to_context(spec.reward.max, self._limits, distinct=is_page)
+            few = shortlist(spec, *request.numbers(), self._limits, len(request.exclude or ()))
+        return few or request.to_context(spec.reward.max, self._limits, distinct=is_page)
 
     def _check(self, request: ActRequest) -> None:
         if request.context is not None:

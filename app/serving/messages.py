@@ -19,6 +19,7 @@ from propensity.model.spec import MAX_MAGNITUDE, MAX_SLOTS, NAME_PATTERN, Model,
 
 MAX_ATTRIBUTES = 16
 MAX_ATTRIBUTE_LENGTH = 128
+_REREAD_BYTES = 1 << 17  # a longer request keeps its numbers, and not its JSON
 
 Attribute = Annotated[str, StringConstraints(max_length=MAX_ATTRIBUTE_LENGTH)]
 
@@ -48,7 +49,7 @@ _Name = Annotated[str, msgspec.Meta(pattern=NAME_PATTERN.replace("$", r"\Z"))]
 _Attribute = Annotated[str, msgspec.Meta(max_length=MAX_ATTRIBUTE_LENGTH)]
 
 
-class ActRequest(msgspec.Struct, forbid_unknown_fields=True, gc=False):
+class ActRequest(msgspec.Struct, forbid_unknown_fields=True, dict=True):
     """A checked `ActBody`. msgspec reads the usual body straight into it, several times faster.
 
     It must refuse all that `ActBody` refuses. What it refuses is read again as an `ActBody`, which
@@ -82,10 +83,33 @@ class ActRequest(msgspec.Struct, forbid_unknown_fields=True, gc=False):
     def is_restricted(self) -> bool:
         return self.candidates is not None or bool(self.exclude)
 
+    @staticmethod
+    def from_json(body: bytes) -> "ActRequest":
+        request = _decode_act(body)
+        if len(body) <= _REREAD_BYTES:
+            vars(request)["json"] = body
+        return request
+
+    def numbers(self) -> tuple[list[str] | None, Given | None, dict[str, Given] | None]:
+        """`actions`, `estimates` and `scores`, also after `free_numbers`."""
+        whole = _decode_act(vars(self)["freed"]) if "freed" in vars(self) else self
+        return whole.actions, whole.estimates, whole.scores
+
+    def free_numbers(self) -> None:
+        """Free an inline request's thousands of objects before it waits for Redis.
+
+        The next request then reuses their memory while the processor still has it cached. The few
+        that need their numbers again, such as a sampled one, read them from the JSON.
+        """
+        if "json" in vars(self):
+            vars(self)["freed"] = vars(self).pop("json")
+            self.actions, self.estimates, self.scores = [], None, None
+
     def to_context(self, reward_max: float, limits: Limits, *, distinct: bool = False) -> Context:
-        return build_context(
-            self.actions, self.estimates, self.scores, reward_max, limits, distinct
-        )
+        return build_context(*self.numbers(), reward_max, limits, distinct)
+
+
+_decode_act = msgspec.json.Decoder(ActRequest).decode
 
 
 class RewardRequest(Model):

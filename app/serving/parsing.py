@@ -24,14 +24,13 @@ class _Batch(Model):
     requests: list[Any]
 
 
-_decode_act = msgspec.json.Decoder(ActRequest).decode
 _decode_act_batch = msgspec.json.Decoder(_ActBatch).decode
 _UNREAD = (msgspec.DecodeError, UnicodeDecodeError)
 
 
 def parse_act(body: bytes, limits: Limits) -> ActRequest:
     try:
-        return _decode_act(body)
+        return ActRequest.from_json(body)
     except _UNREAD:
         return ActRequest(**vars(parse(ActBody, body, limits)))
 

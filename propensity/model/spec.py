@@ -284,7 +284,9 @@ class Spec(Model):
     def _outcomes_can_reach_the_log(self) -> Self:
         if "reward" in self.metrics:
             raise ValueError("metrics has one named 'reward', which is built in; rename it")
-        longest = max(rule.window_seconds for rule in (self.reward, *self.metrics.values()))
+        longest = max(
+            [self.reward.window_seconds, *(m.window_seconds for m in self.metrics.values())]
+        )
         if self.retention_days is not None and self.retention_days * 86_400 < longest:
             raise ValueError(
                 f"retention_days {self.retention_days} is shorter than a window of {longest:g} "

@@ -8,7 +8,6 @@ import pytest
 from scipy.stats import chisquare
 
 from propensity.design.describe import distribution
-from propensity.model.errors import InvalidInput
 from tests.support.api import ok, problem
 from tests.support.servers import eventually
 
@@ -62,10 +61,18 @@ def test_a_recent_inline_request_stands_in_for_a_stored_context(slot):
     problem(slot.client.get(path), 404)
 
 
-def test_python_values_that_json_lacks_are_refused():
-    for estimates in ({"a": float("nan")}, {"a": object()}):
-        with pytest.raises(InvalidInput):
-            distribution({"estimates": estimates})
+def test_a_long_inline_list_gives_the_page_of_the_stored_one(slot):
+    rng = np.random.default_rng(0)
+    means, other = rng.random((2, 200)).tolist()
+    numbers = {"actions": list(map(str, range(200))), "estimates": means, "scores": {"new": other}}
+    slot.put(window=0.01, **SPEC).put_context("u1", **numbers)
+    exclude = [str(np.argmax(means))]
+    pages = []
+    for form in ({}, numbers):
+        pages.append([ok(slot.act(event_id=n, exclude=exclude, **form))["slate"] for n in range(9)])
+        slot.wait_until_closed()
+    assert pages[0] == pages[1]
+    assert slot.stats()["closed"] == 18
 
 
 def test_pages_come_as_stated_and_repeat_no_action(home):

@@ -50,6 +50,15 @@ def test_every_value_of_a_field_is_read_as_the_model_reads_it(field):
             assert ours == outcome(lambda b: parse(ActBody, b, LIMITS).model_dump(), body), body
 
 
+def test_a_request_whose_numbers_were_freed_still_gives_its_context():
+    request = parse_act(b'{"experiment": "e", "actions": ["b", "a"], "estimates": [0, 1]}', LIMITS)
+    for _ in range(2):
+        request.free_numbers()
+        assert (request.estimates, request.is_inline) == (None, True)
+        context = request.to_context(1, LIMITS)
+        assert (context.actions, context.estimates.tolist()) == (["a", "b"], [1, 0])
+
+
 def test_one_rare_or_faulty_request_leaves_the_rest_of_a_batch_whole():
     requests = [{"experiment": "e", "context": context} for context in ("a", 7, 7.5)]
     plain, integer, faulty = parse_act_batch(json.dumps({"requests": requests}).encode(), LIMITS)
