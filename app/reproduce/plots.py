@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from app.reproduce.results import Panel, Result, Series
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
-_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00")
+_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
 _REFERENCE_STYLES = ("--", ":")
 _PANEL_INCHES = {1: (6.4, 4.0), 2: (5.2, 4.0), 3: (3.7, 3.5)}  # by the number of columns
 
@@ -26,8 +26,9 @@ def save_plot(result: Result, path: Path) -> None:
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
         legend.update(zip(labels, handles, strict=True))
+    across = 4 if max(map(len, legend), default=0) < 32 else 2
     figure.legend(
-        legend.values(), legend, loc="outside lower center", ncols=4, fontsize=9, frameon=False
+        legend.values(), legend, loc="outside lower center", ncols=across, fontsize=9, frameon=False
     )
     figure.savefig(path, dpi=90)
 
@@ -60,6 +61,8 @@ def _draw_series(axes: Axes, series: Series) -> None:
         axes.stairs(series.y, series.x, fill=True, alpha=0.6, color=colour, label=label)
     elif series.style == "stars":
         axes.plot(series.x, series.y, "*", markersize=11, zorder=3, color=colour, label=label)
+    elif series.style == "points":
+        axes.plot(series.x, series.y, ".", alpha=0.6, color=colour, label=label)
     else:
         marker = "o" if series.style == "dots" else ""
         axes.plot(series.x, series.y, marker=marker, markersize=4, color=colour, label=label)

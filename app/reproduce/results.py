@@ -37,7 +37,8 @@ class Series:
     label: str
     x: Numbers
     y: Numbers
-    style: Literal["line", "dots", "stars", "bars"] = "line"  # for bars, x holds the bins' edges
+    # "dots" are joined by a line and "points" are not. For bars, x holds the bins' edges.
+    style: Literal["line", "dots", "points", "stars", "bars"] = "line"
     colour: int = 0
 
 

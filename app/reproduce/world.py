@@ -10,6 +10,7 @@ import numpy as np
 from propensity.design.choice import Choice
 from propensity.model.context import Context, Floats
 from propensity.model.spec import Design, Spec
+from propensity.planning.page_population import PagePopulation
 from propensity.planning.population import Population, WeightedChoice
 
 
@@ -26,8 +27,8 @@ class Run:
         return (rates * self.rng.normal(1, deviation, rates.shape)).clip(0, 1)
 
 
-def geometric_rates(actions: int) -> Floats:
-    return 0.1 * 0.99 ** np.arange(1, actions + 1, dtype=np.float64)
+def geometric_rates(actions: int, ratio: float = 0.99) -> Floats:
+    return 0.1 * ratio ** np.arange(1, actions + 1, dtype=np.float64)
 
 
 def context(estimates: Floats, **scores: Floats) -> Context:
@@ -49,7 +50,7 @@ def population(spec: Spec, contexts: Sequence[Context], rates: Iterable[Floats])
     for at, (one, truth) in enumerate(zip(contexts, rates, strict=True)):
         earned, unknown = truth * share, np.full(len(truth), np.inf)
         choices.append(WeightedChoice(str(at), Choice(one), share, earned, earned, unknown, share))
-    return Population(spec, choices)
+    return Population(spec, choices) if spec.slate is None else PagePopulation(spec, choices, 500)
 
 
 def outcome(traffic: Population, design: Design, n: int) -> Floats:

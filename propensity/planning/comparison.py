@@ -191,8 +191,8 @@ def _assumptions(spec: Spec, goal: Goal, best: Forecast) -> Iterator[Notice]:
         yield Notice(
             code="click_model_assumed",
             message="A slot is taken to earn its position's weight times its action's reward, "
-            "whatever else is on the page. If so, and the weights are right, these figures hold. "
-            "An A/B test assumes neither.",
+            "whatever else is on the page. Under wrong weights even the verdict's sign can be "
+            "wrong, so fit them first with /calibrate. An A/B test assumes nothing of the kind.",
         )
     if spec.ramp < 1:
         yield Notice(
