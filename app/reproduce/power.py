@@ -28,7 +28,7 @@ class Case(NamedTuple):
     old: Floats
     new: Floats
 
-    def planned(self, looks: Looks) -> tuple[Simulator, int]:
+    def planned(self, looks: Looks, grid: int) -> tuple[Simulator, int]:
         spec = Spec.model_validate(self.spec | {"baseline": "old"})
         context = world.context(self.estimates, old=self.old, new=self.new)
         truth = world.population(spec, [context], [self.rates])
@@ -44,7 +44,7 @@ class Case(NamedTuple):
         }
         (forecast,) = plan(PlanRequest.model_validate(request), None, Limits()).designs
         assert forecast.decisions_needed is not None
-        return Simulator(spec, context, self.rates), forecast.decisions_needed
+        return Simulator(spec, context, self.rates, grid), forecast.decisions_needed
 
 
 def cases() -> dict[str, Case]:
@@ -74,7 +74,7 @@ def found_by_look(
     case: Case, looks: Looks, logs: int, rng: np.random.Generator, count: int = LOOKS
 ) -> tuple[int, Floats]:
     """The planned decisions, and for each log and look whether the verdict was `better`."""
-    simulator, decisions = case.planned(looks)
+    simulator, decisions = case.planned(looks, grid=min(20 * logs, 20_000))
     count = count if looks == "many" else 1
     ends = [decisions * look // count for look in range(1, count + 1)]
     runs = (simulator.differences(rng, "new", ends, looks) for _ in range(logs))

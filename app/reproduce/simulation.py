@@ -20,7 +20,7 @@ class Simulator:
     The served draw is made once at `grid` evenly spaced points, and logs pick among the results.
     """
 
-    def __init__(self, spec: Spec, context: Context, rates: Floats, grid: int = 20_000) -> None:
+    def __init__(self, spec: Spec, context: Context, rates: Floats, grid: int) -> None:
         self.spec = spec
         units = (np.arange(grid) + 0.5) / grid
         if spec.slate is None:

@@ -5,7 +5,7 @@ from zlib import crc32
 
 import numpy as np
 
-from app.reproduce import basics, beyond, noise, pages, power, soft_greedy
+from app.reproduce import basics, beyond, click_models, noise, pages, power, soft_greedy
 from app.reproduce.results import Result
 from app.reproduce.world import Run
 
@@ -19,7 +19,7 @@ STUDIES: dict[str, Callable[[Run], Result]] = {
     "contrast": beyond.contrast_against_ab,
     "epsilon-greedy": beyond.against_epsilon_greedy,
     "pages": pages.pages_against_ab,
-    "click-models": pages.wrong_click_models,
+    "click-models": click_models.wrong_click_models,
     "power": power.planned_power,
 }
 COLUMNS = ("Study", "Quantity", "Paper", "Ours", "Agrees")

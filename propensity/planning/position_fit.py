@@ -51,6 +51,13 @@ def likeliest_weights(chunks: Iterable[RewardedSlots], used: Floats) -> Position
     return fit._replace(used=first.used, p_value=first.p_value)
 
 
+def weight_errors(chunks: Iterable[RewardedSlots], fitted: Floats) -> list[Floats]:
+    """Independent ways for the fit to be off by one standard error, as shares of each weight."""
+    _, covariance = position_sums(chunks, fitted).weights(fitted)
+    sizes, axes = np.linalg.eigh(covariance / np.outer(fitted, fitted))
+    return list((axes * np.sqrt(sizes.clip(min=0))).T)
+
+
 def completed(fit: PositionFit, current: Sequence[float]) -> list[float]:
     """Weights to take the place of `current`: the fitted ratios inside each group. Any other
     position, and a group's first, keeps its present ratio to the position before it.

@@ -13,7 +13,6 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.special import chdtrc
 
 from propensity.model.context import Floats, Indices
@@ -93,21 +92,20 @@ class PositionSums:
     def used(self) -> Floats:
         """Each position's weight in use; its mean, if it changed during the log."""
         slots, totals = self.in_use
-        mean: Floats = np.divide(totals, slots, out=np.ones(len(slots)), where=slots > 0)
-        return mean
+        means = np.divide(totals, slots, out=np.ones(len(slots)), where=slots > 0)
+        return np.array([float(f"{mean:.12g}") for mean in means])  # without the sum's rounding
 
     def fit(self, used: Floats | None = None) -> PositionFit:
         """Sums made by `of_slots` need `used`."""
         used = self.used if used is None else used
-        fitted: list[float | None] = [None] * len(used)
-        stderr = fitted.copy()
-        groups = _groups(_between(self.pairs[0]) > 0)
-        for group in groups:
-            weights, errors = self._fit_group(group, used[group[0]])
-            for at, weight, error in zip(group, weights.tolist(), errors.tolist(), strict=True):
-                fitted[at], stderr[at] = weight, error
+        groups, (weights, covariance) = self._groups(), self.weights(used)
+        known = {at for group in groups for at in group.tolist()}
+        fitted, stderr = (
+            [value if at in known else None for at, value in enumerate(values.tolist())]
+            for values in (weights, np.sqrt(covariance.diagonal().clip(min=0)))
+        )
         return PositionFit(
-            used=[float(f"{weight:.12g}") for weight in used],  # without the mean's rounding
+            used=used.tolist(),
             fitted=fitted,
             stderr=stderr,
             groups=[(group + 1).tolist() for group in groups],
@@ -115,13 +113,25 @@ class PositionSums:
             rewarded_slots=self.rewarded_slots,
         )
 
-    def _fit_group(self, group: Indices, first: float) -> tuple[Floats, Floats]:
-        moves, _, products = (_between(sums[np.ix_(group, group)]) for sums in self.pairs)
-        balance = moves - np.diag(moves.sum(axis=0))  # the weights solve balance @ θ = 0
-        inverse = np.linalg.pinv(balance[1:, 1:])
-        weights = np.r_[first, -first * inverse @ balance[1:, 0]]
-        covariance = inverse @ _covariance(products, weights)[1:, 1:] @ inverse.T
-        return weights, np.r_[0.0, np.sqrt(np.maximum(covariance.diagonal(), 0))]
+    def weights(self, used: Floats) -> tuple[Floats, Floats]:
+        """The fitted weights, with those `used` where there is no fit, and their covariance."""
+        weights, covariance = used.astype(np.float64), np.zeros((len(used), len(used)))
+        for group in self._groups():
+            moves, _, products = (_between(sums[np.ix_(group, group)]) for sums in self.pairs)
+            balance = moves - np.diag(moves.sum(axis=0))  # the weights solve balance @ θ = 0
+            inverse, rest = np.linalg.pinv(balance[1:, 1:]), group[1:]
+            weights[rest] = -used[group[0]] * inverse @ balance[1:, 0]
+            spread = _covariance(products, weights[group])[1:, 1:]
+            covariance[np.ix_(rest, rest)] = inverse @ spread @ inverse.T
+        return weights, covariance
+
+    def _groups(self) -> list[Indices]:
+        """The sets of two or more positions in which rewarded moves lead from each to all."""
+        reach = (_between(self.pairs[0]) > 0) | np.eye(self.pairs.shape[1], dtype=np.bool_)
+        for _ in range(len(reach).bit_length()):
+            reach = reach @ reach
+        members = (np.flatnonzero(row) for row in reach & reach.T)
+        return [group for at, group in enumerate(members) if len(group) > 1 and group[0] == at]
 
     def _p_value(self, used: Floats) -> float | None:
         """A chi-square test of the rewards at each position, observed against expected."""
@@ -176,12 +186,3 @@ def _covariance(products: Floats, weights: Floats) -> Floats:
     pairs = products * np.outer(weights, weights)
     covariance: Floats = np.diag(pairs.sum(axis=1)) - pairs
     return covariance
-
-
-def _groups(linked: NDArray[np.bool_]) -> list[Indices]:
-    """The sets of two or more positions in which links lead from each to every other."""
-    reach = linked | np.eye(len(linked), dtype=np.bool_)
-    for _ in range(len(linked).bit_length()):
-        reach = reach @ reach
-    members = (np.flatnonzero(row) for row in reach & reach.T)
-    return [group for at, group in enumerate(members) if len(group) > 1 and group[0] == at]
