@@ -18,13 +18,14 @@ import numpy as np
 import polars as pl
 
 from propensity.design.allocation import allocate
-from propensity.evaluation.models import LogOptions
+from propensity.design.slates import allocate_page
 from propensity.model.context import Context
 from propensity.model.limits import Limits
 from propensity.model.spec import Spec
 from propensity.model.stored import SampledRequest, StoredContext
 from propensity.planning.calibrate import calibrate
-from propensity.planning.options import PlanOptions, PlanRequest
+from propensity.planning.options import FitOptions, PlanOptions, PlanRequest
+from propensity.planning.past_log import PastLog
 from propensity.planning.plan import plan
 from propensity.planning.tune import tune
 from propensity.tables.source import Source
@@ -107,6 +108,17 @@ def time_plan(count: int, actions: int) -> None:
     report(f"plan, all designs, {count:,} × {actions:,} actions", taken, yardstick, "allocating")
 
 
+def time_page_plan(count: int, actions: int) -> None:
+    rankers = {"incumbent": {"kind": "ranking"}, "candidate": {"kind": "ranking", "scores": "v2"}}
+    fields = {"targets": rankers, "baseline": "incumbent", "slate": {"size": 10}}
+    stored = Experiment(Spec.model_validate(fields), random_contexts(count, actions))
+    request = PlanRequest(experiment=stored.name, min_lift=0.02)
+    contexts = stored.stored.values()
+    yardstick = seconds(lambda: [allocate_page(stored.spec, c) for c in contexts], 1, 3)
+    taken = seconds(lambda: plan(request, stored, Limits()), 1, 2)
+    report(f"plan, ten slots, {count:,} × {actions:,} actions", taken, yardstick, "allocating")
+
+
 def write_log(path: Path, rows: int) -> None:
     rng = np.random.default_rng(1)
     rates = np.array([context.estimates for context in random_contexts(*LOG_SHAPE).values()])
@@ -121,9 +133,11 @@ def write_log(path: Path, rows: int) -> None:
 
 def time_log(work: Callable[..., object], path: Path, rows: int) -> None:
     stored = Experiment(spec_for("neyman"), random_contexts(*LOG_SHAPE))
-    logs = [Source(path, path.name)]
-    asked = [PlanOptions()] if work is tune else []
-    taken = seconds(lambda: work(logs, LogOptions(), stored, path.parent, Limits(), *asked), 1, 1)
+    log = PastLog([Source(path, path.name)], FitOptions(), path.parent, Limits())
+    if work is tune:
+        taken = seconds(lambda: tune(log, stored, PlanOptions()), 1, 1)
+    else:
+        taken = seconds(lambda: calibrate(log, stored), 1, 1)
     scan = pl.scan_csv(path).select(pl.col("reward").mean())
     yardstick = seconds(lambda: scan.collect(engine="streaming"), 1, 2)
     report(f"{work.__name__}, {rows:,} rows", taken, yardstick, "a bare scan")
@@ -140,6 +154,7 @@ def main() -> None:
         alone(time_allocations, actions)
     for count, actions in ((1, 100_000), (1_000, 1_000), (2_000, 1_000)):
         alone(time_plan, count, actions)
+    alone(time_page_plan, 500, 500)
     with TemporaryDirectory() as folder:
         path = Path(folder) / "log.csv"
         for rows in (2_000_000, 8_000_000):

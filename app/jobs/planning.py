@@ -1,20 +1,28 @@
 """Jobs that plan, tune and calibrate."""
 
-from collections.abc import Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
 
 from app.jobs.own_log import OwnLog
 from app.settings import Settings
 from app.store import experiments
 from app.store.experiments import Experiment
 from app.store.reader import ExperimentReader, open_store
-from propensity.evaluation.models import LogOptions
 from propensity.model.validation import parse
 from propensity.planning.answers import Calibration, Plan
-from propensity.planning.options import PlanOptions, PlanRequest
+from propensity.planning.options import FitOptions, PlanOptions, PlanRequest
 from propensity.tables.source import Source
 
-Log = Sequence[Source] | OwnLog
+if TYPE_CHECKING:
+    from propensity.planning.past_log import PastLog
+
+
+class FitInputs(NamedTuple):
+    experiment: Experiment
+    options: FitOptions
+    log: list[Source]  # empty for the service's own
+    outcomes: list[Source]
+    scratch: Path
 
 
 def make_plan(settings: Settings, body: bytes) -> str:
@@ -29,36 +37,33 @@ def make_plan(settings: Settings, body: bytes) -> str:
         return plan(request, stored, settings).model_dump_json()
 
 
-def calibrate_log(
-    settings: Settings, experiment: Experiment, log: Log, options: LogOptions, scratch: Path
-) -> Calibration:
+def calibrate_log(settings: Settings, inputs: FitInputs) -> Calibration:
     from propensity.planning.calibrate import calibrate
 
     with open_store(settings) as db:
-        logs, stored = _sources(settings, log, scratch), ExperimentReader(db, experiment)
-        return calibrate(logs, options, stored, scratch, settings)
+        return calibrate(_past_log(settings, inputs), ExperimentReader(db, inputs.experiment))
 
 
-def tune_log(
-    settings: Settings,
-    experiment: Experiment,
-    log: Log,
-    options: LogOptions,
-    scratch: Path,
-    asked: PlanOptions,
-) -> Plan:
+def tune_log(settings: Settings, inputs: FitInputs, asked: PlanOptions) -> Plan:
     from propensity.planning.tune import tune
 
     with open_store(settings) as db:
-        logs, stored = _sources(settings, log, scratch), ExperimentReader(db, experiment)
-        return tune(logs, options, stored, scratch, settings, asked)
+        return tune(_past_log(settings, inputs), ExperimentReader(db, inputs.experiment), asked)
 
 
-def _sources(settings: Settings, log: Log, scratch: Path) -> Sequence[Source]:
-    if not isinstance(log, OwnLog):
-        return log
-    name = f"the log of {log.experiment.name}"
-    for word, time in (("from", log.since), ("until", log.until)):
-        if time is not None:
-            name += f" {word} {time.isoformat(' ')}"
-    return [Source(path, name, is_internal=True) for path in log.files(settings, scratch)]
+def _past_log(settings: Settings, inputs: FitInputs) -> "PastLog":
+    from propensity.planning.past_log import PastLog
+
+    experiment, options, uploads, outcomes, scratch = inputs
+    if uploads:
+        return PastLog(uploads, options, scratch, settings, outcomes=outcomes)
+    own = OwnLog(experiment, options.since, options.until).snapshot(settings, scratch)
+    return PastLog(
+        own.sources,
+        options,
+        scratch,
+        settings,
+        outcomes=outcomes,
+        notices=own.notices,
+        outages=own.outages,
+    )

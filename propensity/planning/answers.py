@@ -4,7 +4,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, Field, SerializerFunctionWrapHandler, WrapSerializer
 
-from propensity.model.spec import Design, Slate
+from propensity.model.errors import InvalidInput
+from propensity.model.spec import Design, OptimalOptions, Slate, Spec
 from propensity.tables.source import Notice
 
 Basis = Literal["estimates", "truth", "log", "calibrated"]
@@ -188,6 +189,7 @@ class FittedPositions(BaseModel):
     )
     p_value: float | None = Field(description="Small if the log contradicts `used`.")
     rewarded_slots: int
+    recommended: list[float] = Field(description="`fitted` with its gaps filled. Ready to store.")
 
 
 class Calibration(BaseModel):
@@ -208,3 +210,19 @@ class Calibration(BaseModel):
     position_weights: FittedPositions | None = Field(default=None, description="For pages.")
     warnings: list[Notice]
     applied: bool = Field(default=False, description="Whether the fit has been stored.")
+
+    def stored_in(self, spec: Spec) -> Spec:
+        """The spec with as much of this fit as it can hold."""
+        changes: dict[str, object] = {}
+        if isinstance(spec.design, OptimalOptions) and self.shrinkage is not None:
+            changes["design"] = spec.design.model_copy(update={"shrinkage": self.shrinkage})
+        if spec.slate and self.position_weights and self.position_weights.groups:
+            weights = self.position_weights.recommended
+            changes["slate"] = Slate(size=spec.slate.size, position_weights=weights)
+        if not changes:
+            raise InvalidInput(
+                "nothing_to_apply",
+                "No position weights were fitted, and no shrinkage that the design "
+                f"{spec.design.kind!r} takes. Leave `apply` out to see the warnings that say why.",
+            )
+        return spec.model_copy(update=changes)

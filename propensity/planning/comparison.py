@@ -20,8 +20,9 @@ from propensity.tables.source import Notice
 
 # Bias never shrinks and no interval shows it, so a biased design must cut the error to this share.
 BIASED_MUST_REACH = 0.8
-# A design tuned on a log has also fitted that log's noise, so a slight lead proves nothing.
-TUNED_ON_LOG_MUST_REACH = 0.95
+# A tuned design's slight lead proves nothing on a log, whose noise it has fitted too, nor for a
+# lift, which may come from other actions than those forecast.
+TUNED_MUST_REACH = 0.95
 # A comparison also shows `contrast` at this `min_value_ratio`, as the price of logging safely.
 SUGGESTED_RATIO = 0.98
 
@@ -104,7 +105,7 @@ def _those_asked(
     for at, candidate in enumerate(asked):
         try:
             tuned = tuner.settle(candidate)
-            Spec(**dict(population.spec) | {"design": tuned.design})
+            Spec.model_validate(dict(population.spec) | {"design": tuned.design})
             forecasts.append(forecast(population, tuned, goal, current=tuned.design == current))
         except ValidationError as error:
             reason = error.errors()[0]["msg"].removeprefix("Value error, ")
@@ -178,7 +179,8 @@ def _best(forecasts: list[Forecast], aim: Aim, goal: Goal, basis: Basis) -> Fore
     def handicapped(entry: Forecast) -> float:
         if entry.biased:
             return cost(entry) / BIASED_MUST_REACH
-        return cost(entry) / (TUNED_ON_LOG_MUST_REACH if entry.tuned and basis == "log" else 1)
+        is_doubtful = entry.tuned and (basis == "log" or (goal.test and aim == "compare"))
+        return cost(entry) / (TUNED_MUST_REACH if is_doubtful else 1)
 
     able = [entry for entry in forecasts if all(needs(entry))]
     scored = [(handicapped(entry), entry) for entry in able or forecasts]

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from propensity.evaluation.visits import Visit
+from propensity.evaluation.choices import ChoiceRows
 from propensity.model.context import Context, Floats, Indices
 from propensity.planning.sampling import Budget, changed_meanwhile
 
@@ -47,9 +47,9 @@ class LogSample:
         self._eligible_actions = self._stored_actions = 0
         self._rng = np.random.default_rng(0)
 
-    def add(self, visit: Visit, rewards: Floats, propensities: Floats, events: Floats) -> None:
-        """The arrays have an entry for each of the visit's rows."""
-        id_, context, eligible = visit.stored.id, visit.stored.context, visit.eligible
+    def add(self, group: ChoiceRows, rewards: Floats, propensities: Floats, events: Floats) -> None:
+        """The arrays have an entry for each of the group's rows."""
+        id_, context, eligible = group.stored.id, group.stored.context, group.eligible
         key = (id_, None if eligible is None else eligible.tobytes())
         importance = len(rewards) + _REWARDED_ROW * np.count_nonzero(rewards)
         chance = 1.0
@@ -67,10 +67,10 @@ class LogSample:
         if (first := self.contexts[id_]) is not context and first.actions != context.actions:
             raise changed_meanwhile()
 
-        known = visit.positions >= 0
+        known = group.positions >= 0
         terms = (events / propensities)[known] / chance
         for sums in each.sums:
-            np.add.at(sums, visit.positions[known], terms)
+            np.add.at(sums, group.positions[known], terms)
             terms = terms * rewards[known]
         each.seen += (seen := float(events.sum()))
         each.events += seen / chance

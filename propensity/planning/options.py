@@ -1,16 +1,25 @@
-"""What a plan is asked. Light enough for any process to import."""
+"""What planning, tuning and calibrating are asked. Light enough for any process to import."""
 
 from typing import Literal, Self
 
 from pydantic import BaseModel, Field, model_validator
 
+from propensity.evaluation.options import LogOptions
 from propensity.model.context_body import ContextBody
 from propensity.model.errors import shown
 from propensity.model.spec import MAX_TARGETS, Count, Model, Name, RewardRule, Slate, Target
 from propensity.planning.candidates import Candidate
 
 MAX_DESIGNS = 24
-DEFAULT_LEVEL = 0.95
+
+
+class FitOptions(LogOptions):
+    """How to read a log to tune or calibrate on."""
+
+    combine: Literal["first", "sum", "max"] | None = Field(
+        default=None,
+        description="How to combine several outcomes of one decision. Without it they are refused.",
+    )
 
 
 class PlanOptions(BaseModel):
@@ -29,9 +38,7 @@ class PlanOptions(BaseModel):
     margin: float | None = Field(
         default=None, gt=0, description="The error to stay within, for `samples_needed`."
     )
-    level: float = Field(
-        default=DEFAULT_LEVEL, gt=0, lt=1, description="Of the margin, and of the verdict."
-    )
+    level: float = Field(default=0.95, gt=0, lt=1, description="Of the margin, and of the verdict.")
     min_lift: float | None = Field(
         default=None,
         ge=1e-6,
@@ -63,6 +70,12 @@ class PlanOptions(BaseModel):
         description="Plan for the experiment's stored contexts, or for its recent inline requests. "
         "By default the stored ones, if it has any.",
     )
+
+    def or_length(self, decisions: float) -> Self:
+        """With a past log's length for `n`, where nothing else decides it."""
+        if self.n is not None or self.min_lift is not None:
+            return self
+        return self.model_copy(update={"n": max(min(round(decisions), 2**53), 1)})
 
 
 class PlanRequest(PlanOptions, Model):

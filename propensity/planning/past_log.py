@@ -1,36 +1,54 @@
-"""What calibrating and tuning both need from a log's files and frames."""
+"""A log to tune or calibrate on."""
 
-import numpy as np
-import polars as pl
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 
-from propensity.evaluation.reading import LogFile
-from propensity.model.context import FALLBACK_CONTEXT, Floats
+from propensity.evaluation.log_file import LogFile, inapplicable
+from propensity.evaluation.log_reader import LogReader, Stretch
+from propensity.evaluation.options import EvaluationOptions
+from propensity.evaluation.outcomes import Outcomes
+from propensity.evaluation.rows import Rows
+from propensity.model.limits import Limits
 from propensity.model.spec import MAX_MAGNITUDE
-from propensity.model.stored import StoredExperiment
-from propensity.tables.cells import Chunk
+from propensity.planning.options import FitOptions
+from propensity.tables.source import Notice, Source
 
 OPEN_WINDOWS = "A decision enters the service's own log once its reward window has closed."
 
 
-def want_stored_context(file: LogFile, stored: StoredExperiment) -> None:
-    """Only an experiment that has nothing but `*` can do without a context column."""
-    file.want("action")
-    if not file.want("context", required=False):
-        file.want("context", required=set(stored.shares()) != {FALLBACK_CONTEXT})
+class PastLog:
+    """Reads the files afresh after each `open`. `notices` and `outages` are the service's."""
 
+    def __init__(
+        self,
+        sources: Sequence[Source],
+        options: FitOptions,
+        scratch: Path,
+        limits: Limits,
+        *,
+        outcomes: Sequence[Source] = (),
+        notices: Sequence[Notice] = (),
+        outages: Sequence[Stretch] = (),
+    ) -> None:
+        if options.combine is not None and not outcomes:
+            raise inapplicable("combine", "there is no table of outcomes")
+        self.options = EvaluationOptions(**options.model_dump(include=set(FitOptions.model_fields)))
+        self.scratch = scratch
+        self._sources, self._outcomes, self._limits = sources, outcomes, limits
+        self._notices, self._outages = notices, outages
 
-def kept_rows(file: LogFile, chunk: Chunk, cells: dict[str, pl.Series]) -> pl.DataFrame:
-    """The good rows. Numbers whose fourth power could overflow make a row bad."""
-    reason = f"is beyond ±{MAX_MAGNITUDE:g}; correct it, or use a larger unit"
-    reward_key = "cost" if "cost" in file.wanted else "reward"
-    chunk.reject(cells["reward"].abs() > MAX_MAGNITUDE, reward_key, reason)
-    if "estimate" in cells:
-        chunk.reject(cells["estimate"].abs() > MAX_MAGNITUDE, "estimate", reason)
-    return chunk.kept(cells)
-
-
-def events_of(frame: pl.DataFrame) -> Floats:
-    """How many decisions each row stands for: more than 1 in a log that was thinned."""
-    if "events" not in frame.columns:
-        return np.ones(frame.height)
-    return frame["events"].fill_null(1.0).to_numpy()
+    def open(self, needs: Callable[[LogFile], object]) -> tuple[LogReader, Iterator[Rows]]:
+        """Numbers whose fourth power could overflow make a row bad."""
+        log = LogReader(
+            self._sources,
+            self.options,
+            scratch=self.scratch,
+            limits=self._limits,
+            largest=MAX_MAGNITUDE,
+            outages=self._outages,
+        )
+        log.findings.note(*self._notices)
+        outcomes = None
+        if self._outcomes:
+            outcomes = Outcomes(self._outcomes, self.options, log.reader, log.findings)
+        return log, log.rows(needs, outcomes)

@@ -46,7 +46,7 @@ def plan(request: PlanRequest, stored: StoredExperiment | None, limits: Limits) 
         request.designs,
         current=None if stored is None else spec.design,
         basis="estimates" if request.truth is None else "truth",
-        contexts=traffic.count,
+        contexts=traffic.contexts,
         warnings=[*_notices(request, spec), *traffic.notices],
     )
 
@@ -78,7 +78,8 @@ def spec_to_plan(stored: StoredExperiment, options: PlanOptions, **changes: obje
 def _changed(spec: Spec, **changes: object) -> Spec:
     """A change that is None is not made."""
     try:
-        return Spec(**dict(spec) | {name: new for name, new in changes.items() if new is not None})
+        made = {name: new for name, new in changes.items() if new is not None}
+        return Spec.model_validate(dict(spec) | made)
     except ValidationError as error:
         raise invalid(error) from None
 

@@ -22,7 +22,7 @@ Moments = Callable[[Choice], tuple[Floats, Floats]]  # E[r] and E[r²] of each e
 class Traffic(NamedTuple):
     requests: dict[str, SampledRequest]
     shares: dict[str, Share]
-    count: ContextCount
+    contexts: ContextCount
     notices: list[Notice]
 
     def population(self, spec: Spec, moments: Moments) -> Population:

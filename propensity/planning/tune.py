@@ -1,32 +1,29 @@
 """A plan from a past log: its rewards, weighted by their propensities, stand in for the truth."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
-import polars as pl
 
 from propensity.design.choice import Choice
 from propensity.design.error import threshold_scales
-from propensity.evaluation.models import LogOptions
-from propensity.evaluation.reading import Log
-from propensity.evaluation.visits import Batch, batches
+from propensity.evaluation.choices import Batch, batches
+from propensity.evaluation.log_file import LogFile
 from propensity.model.errors import InvalidInput
-from propensity.model.limits import Limits
 from propensity.model.spec import Spec
 from propensity.model.stored import StoredExperiment
+from propensity.model.wording import option
 from propensity.planning.answers import ContextCount, Plan
 from propensity.planning.comparison import compare
 from propensity.planning.log_sample import LogSample
 from propensity.planning.options import PlanOptions
-from propensity.planning.past_log import OPEN_WINDOWS, events_of, kept_rows, want_stored_context
+from propensity.planning.past_log import OPEN_WINDOWS, PastLog
 from propensity.planning.plan import spec_to_plan
 from propensity.planning.population import Population, WeightedChoice
+from propensity.planning.recalibrated import few_rewards_notice, plan_on_calibrated_estimates
 from propensity.planning.sampling import Budget
-from propensity.tables.source import Notice, Source
+from propensity.tables.source import Notice
 
-_FEW_REWARDED_ROWS = 100
 _LEAST_MEAN_WEIGHT = 0.8
 
 
@@ -34,29 +31,32 @@ _LEAST_MEAN_WEIGHT = 0.8
 class _Counts:
     rows: int = 0
     events: float = 0.0
+    unmatched: int = 0  # inline rows, and those of a deleted context; not among `rows`
     unknown_actions: int = 0
     rewarded: int = 0  # among the rows whose action is known
 
 
-def tune(
-    logs: Sequence[Source],
-    options: LogOptions,
-    stored: StoredExperiment,
-    scratch: Path,
-    limits: Limits,
-    asked: PlanOptions,
-) -> Plan:
-    """Designs and targets read the contexts as they are stored now. `n` is by default the log's."""
+def tune(past: PastLog, stored: StoredExperiment, asked: PlanOptions) -> Plan:
+    """Designs and targets read the contexts as they are stored now."""
     spec = spec_to_plan(stored, asked)
+    is_inline = asked.source is None and not stored.shares() and stored.recent_requests()
+    if spec.slate is not None or asked.source == "requests" or is_inline:
+        return plan_on_calibrated_estimates(past, stored, asked)
+
+    def needs(file: LogFile) -> None:
+        file.want("propensity")
+        file.want_stored_context(stored)
+        file.want("eligibility", required=False)
+
     sample, counts = LogSample(Budget.of(spec)), _Counts()
-    with Log(logs, options, scratch=scratch, limits=limits) as log:
-        for batch in batches(_frames(log, stored), log, stored):
-            _add(batch, sample, counts)
-        warnings = log.finish()
+    log, stream = past.open(needs)
+    for batch in batches(stream, log, stored, unknowable="own"):
+        _add(batch, sample, counts)
+    warnings = log.finish()
+    if counts.unmatched and not counts.rows and asked.source is None and stored.recent_requests():
+        return tune(past, stored, asked.model_copy(update={"source": "requests"}))
     _refuse_uninformative(counts)
 
-    if asked.n is None and asked.min_lift is None:
-        asked = asked.model_copy(update={"n": min(round(counts.events), 2**53)})
     population = Population(spec, list(_weighted_choices(sample, spec, counts.events)))
     if not any(target.dot(population.squares) for target in population.targets.values()):
         raise InvalidInput(
@@ -73,7 +73,7 @@ def tune(
     with np.errstate(over="ignore"):  # a curve leaves out the points whose error is infinite
         return compare(
             population,
-            asked,
+            asked.or_length(counts.events),
             None,
             current=spec.design,
             basis="log",
@@ -82,37 +82,40 @@ def tune(
         )
 
 
-def _frames(log: Log, stored: StoredExperiment) -> Iterator[pl.DataFrame]:
-    for file in log.files():
-        file.want("propensity")
-        want_stored_context(file, stored)
-        file.want("eligibility", required=False)
-        for chunk, cells in file.chunks():
-            yield kept_rows(file, chunk, cells)
-
-
 def _add(batch: Batch, sample: LogSample, counts: _Counts) -> None:
-    rewards, propensities = (batch.frame[key].to_numpy() for key in ("reward", "propensity"))
-    events = events_of(batch.frame)
-    known = np.zeros(batch.frame.height, np.bool_)
-    for visit in batch.visits():
-        rows = visit.rows
-        known[rows] = visit.positions >= 0
-        sample.add(visit, rewards[rows], propensities[rows], events[rows])
-    counts.rows += int(batch.kept.sum())
-    counts.events += float(events[batch.kept].sum())
-    counts.unknown_actions += int((batch.kept & ~known).sum())
+    if batch.rows.pages() is not None:
+        raise InvalidInput(
+            "pages_without_slate",
+            "The log has pages, and the experiment has no slate. Give it one, or use a log of "
+            "single decisions.",
+        )
+    rewards, propensities = batch.rows.reward.to_numpy(), batch.rows.propensity.to_numpy()
+    events, known = batch.rows.decisions(), np.zeros(len(rewards), np.bool_)
+    for group in batch.choices():
+        rows = group.rows
+        known[rows] = group.positions >= 0
+        sample.add(group, rewards[rows], propensities[rows], events[rows])
+    counts.rows += int(batch.matched.sum())
+    counts.events += float(events[batch.matched].sum())
+    counts.unmatched += int((batch.kept & ~batch.matched).sum())
+    counts.unknown_actions += int((batch.matched & ~known).sum())
     counts.rewarded += int(np.count_nonzero(rewards[known]))
 
 
 def _refuse_uninformative(counts: _Counts) -> None:
+    if counts.unmatched and not counts.rows:
+        raise InvalidInput(
+            "no_contexts",
+            f"None of the log's {counts.unmatched:,} rows has a context that is stored now. Store "
+            "the contexts again, or send inline requests for a plan to sample.",
+        )
     if counts.rows == 0:
         raise InvalidInput("too_few_rows", f"The log has no rows to tune on. {OPEN_WINDOWS}")
     if counts.unknown_actions == counts.rows:
         raise InvalidInput(
             "no_overlap",
             f"None of the log's {counts.rows:,} rows has an action of its stored context. Spell "
-            "the ids alike, or set action= to another column.",
+            f"the ids alike, or set {option('action')} to another column.",
         )
 
 
@@ -142,11 +145,13 @@ def _notices(population: Population, sample: LogSample, counts: _Counts) -> Iter
         "them rewarded. They assume that traffic and rewards stay as they were, and flatter a "
         "design that was tuned, or whose estimates were learnt, on the same rows.",
     )
-    if counts.rewarded < _FEW_REWARDED_ROWS:
+    yield from few_rewards_notice(counts.rewarded)
+    if counts.unmatched:
         yield Notice(
-            code="few_rewarded_rows",
-            message=f"With only {counts.rewarded:,} rewarded rows, chance decides which design "
-            "looks best. Use a longer log, or plan from the estimates.",
+            code="rows_without_context",
+            message="Rows that were left out because they were inline, or their context is no "
+            f"longer stored: {counts.unmatched:,}. To plan for inline requests, set "
+            f"{option('source', 'requests')}.",
         )
     if counts.unknown_actions:
         yield Notice(
@@ -162,9 +167,9 @@ def _notices(population: Population, sample: LogSample, counts: _Counts) -> Iter
             "reweighted, and so have a sampling error of their own.",
         )
         return  # a sample has too few unrewarded rows to judge overlap by
-    exposures = np.concatenate([each.sums[0] for each in sample.choices.values()])
+    inverse_propensities = np.concatenate([each.sums[0] for each in sample.choices.values()])
     for name, target in population.targets.items():
-        if (mean_weight := target.dot(exposures) / counts.events) < _LEAST_MEAN_WEIGHT:
+        if (mean_weight := target.dot(inverse_propensities) / counts.events) < _LEAST_MEAN_WEIGHT:
             yield Notice(
                 code="poor_overlap",
                 message=f"The log seems to cover only {mean_weight:.0%} of target {name!r}, so "

@@ -1,14 +1,18 @@
 from dataclasses import dataclass, field
 
 import numpy as np
+import polars as pl
 import pytest
 
 from propensity.model.context import Context
 from propensity.model.limits import Limits
 from propensity.model.spec import Spec
 from propensity.model.stored import StoredContext
-from propensity.planning.options import PlanRequest
+from propensity.planning.options import FitOptions, PlanOptions, PlanRequest
+from propensity.planning.past_log import PastLog
 from propensity.planning.plan import plan
+from propensity.planning.tune import tune
+from propensity.tables.source import Source
 
 
 @dataclass
@@ -60,3 +64,23 @@ def ask():
             return plan(PlanRequest.model_validate(named | request), stored, Limits())
 
     return ask
+
+
+@pytest.fixture
+def on_log(tmp_path):
+    """Runs `calibrate` or `tune`. Actions are given by their position in the context."""
+
+    def on_log(function, stored, columns, options=None, outcomes=None, **asked):
+        frame = pl.DataFrame(columns)
+        if "action" in columns:
+            frame = frame.with_columns(action="a" + pl.col("action").cast(pl.String).str.zfill(6))
+        frame.write_csv(tmp_path / "log.csv")
+        joined = []
+        if outcomes is not None:
+            pl.DataFrame(outcomes).write_csv(tmp_path / "outcomes.csv")
+            joined.append(Source(tmp_path / "outcomes.csv", "outcomes.csv"))
+        logs, read = [Source(tmp_path / "log.csv", "log.csv")], FitOptions(**options or {})
+        log = PastLog(logs, read, tmp_path, Limits(), outcomes=joined)
+        return function(log, stored, *([PlanOptions(**asked)] if function is tune else []))
+
+    return on_log

@@ -3,37 +3,16 @@
 import json
 
 import numpy as np
-import polars as pl
 import pytest
 
-from propensity.evaluation.models import LogOptions
 from propensity.model.errors import InvalidInput
-from propensity.model.limits import Limits
 from propensity.planning import sampling
 from propensity.planning.calibrate import calibrate
-from propensity.planning.options import PlanOptions
 from propensity.planning.slope import SlopeSums
 from propensity.planning.tune import tune
-from propensity.tables.source import Source
 
 TOP_3 = {"t": {"kind": "top_k", "k": 3}}
 UNIFORM = {"t": {"kind": "uniform"}}
-
-
-@pytest.fixture
-def on_log(tmp_path):
-    """Actions are given by their position in the context."""
-
-    def on_log(function, stored, columns, **more):
-        frame = pl.DataFrame(columns)
-        if "action" in columns:
-            frame = frame.with_columns(action="a" + pl.col("action").cast(pl.String).str.zfill(6))
-        frame.write_csv(tmp_path / "log.csv")
-        logs = [Source(tmp_path / "log.csv", "log.csv")]
-        asked = [PlanOptions(**more)] if function is tune else []
-        return function(logs, LogOptions(), stored, tmp_path, Limits(), *asked)
-
-    return on_log
 
 
 def codes(answer):
@@ -79,7 +58,7 @@ def test_a_row_without_an_estimate_takes_the_stored_one(experiment, on_log):
     fit = on_log(calibrate, stored, rows)
     assert (fit.shrinkage, fit.estimates) == (pytest.approx(0.375), "stored")
     assert (fit.rows, fit.skipped) == (40, 1)
-    assert codes(fit) == ["rows_without_estimate", "stored_estimates", "imprecise"]
+    assert codes(fit) == ["fallback_rows", "rows_without_estimate", "stored_estimates", "imprecise"]
     mixed = on_log(calibrate, stored, rows | {"estimate": [0.1] + [None] * 40})
     assert (mixed.shrinkage, mixed.estimates) == (pytest.approx(0.375), "both")
 

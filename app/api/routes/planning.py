@@ -5,20 +5,17 @@ from typing import Annotated
 from fastapi import APIRouter, Query, Request, Response
 from pydantic import Field
 
-from app.api.access import Role, needs, require
+from app.api.access import Role, fingerprint, needs, require
 from app.api.bodies import json_limit
 from app.api.common import ExperimentOf, Workspace, WorkspaceOf, body_of, json_response
 from app.api.openapi import errors, file_body, json_body
-from app.api.period import Period
 from app.api.uploads import receive_files
-from app.jobs.own_log import OwnLog
-from app.jobs.planning import Log, calibrate_log, make_plan, tune_log
+from app.jobs.planning import FitInputs, calibrate_log, make_plan, tune_log
 from app.store.experiments import Experiment
-from propensity.evaluation.models import LogOptions
 from propensity.model.errors import InvalidInput
-from propensity.model.spec import Design, OptimalOptions
+from propensity.model.spec import OptimalOptions, Spec
 from propensity.planning.answers import Calibration, Plan
-from propensity.planning.options import PlanOptions, PlanRequest
+from propensity.planning.options import FitOptions, PlanOptions, PlanRequest
 
 router = APIRouter(
     tags=["Planning"], dependencies=[needs(Role.ANALYST)], responses=errors(404, 429, 503)
@@ -27,9 +24,9 @@ router = APIRouter(
 _CHANGED = errors(also={409: "The spec changed while this ran, so nothing was applied."})
 
 
-class FitQuery(LogOptions, Period):
+class FitQuery(FitOptions):
     apply: bool = Field(
-        default=False, description="Store the result in the design. Needs an admin key."
+        default=False, description="Store the result in the spec. Needs an admin key."
     )
 
 
@@ -38,7 +35,7 @@ class TuneQuery(FitQuery, PlanOptions): ...
 
 @router.post("/plan", response_model=Plan, openapi_extra=json_body(PlanRequest))
 async def plan(request: Request, workspace: WorkspaceOf) -> Response:
-    """Forecast each design's error, the reward it earns and the samples it needs."""
+    """Forecast each design's error, the reward it earns, and the decisions and days it needs."""
     settings = workspace.service.settings
     body = await body_of(request, json_limit(settings))
     return json_response(await workspace.run(make_plan, settings, body))
@@ -52,18 +49,17 @@ async def plan(request: Request, workspace: WorkspaceOf) -> Response:
 async def calibrate(
     experiment: ExperimentOf, query: Annotated[FitQuery, Query()], workspace: WorkspaceOf
 ) -> Calibration:
-    """Fit the shrinkage weight from a held-out log, or with no body from the service's own."""
-    log, options = await _inputs(workspace, experiment, query)
-    design, settings = experiment.spec.design, workspace.service.settings
-    if query.apply and not isinstance(design, OptimalOptions):
+    """Fit shrinkage and position weights on a held-out log, or else on the service's own."""
+    inputs = await _inputs(workspace, experiment, query)
+    spec, settings = experiment.spec, workspace.service.settings
+    if query.apply and spec.slate is None and not isinstance(spec.design, OptimalOptions):
         raise InvalidInput(
             "design_has_no_shrinkage",
-            f"The design {design.kind!r} takes no shrinkage. Leave `apply` out, or use 'auto'.",
+            f"The design {spec.design.kind!r} takes no shrinkage. Drop `apply`, or use 'auto'.",
         )
-    fit = await workspace.run(calibrate_log, settings, experiment, log, options, workspace.folder)
+    fit = await workspace.run(calibrate_log, settings, inputs)
     if query.apply:
-        shrunk = experiment.spec.design.model_copy(update={"shrinkage": fit.shrinkage})
-        await _apply(workspace, experiment, shrunk)
+        await _apply(workspace, experiment, fit.stored_in(spec))
     return fit.model_copy(update={"applied": query.apply})
 
 
@@ -76,32 +72,23 @@ async def tune(
     experiment: ExperimentOf, query: Annotated[TuneQuery, Query()], workspace: WorkspaceOf
 ) -> Plan:
     """Compare and tune designs on a past log, or with no body on the service's own."""
-    log, options = await _inputs(workspace, experiment, query)
-    tuned = await workspace.run(
-        tune_log,
-        *(workspace.service.settings, experiment, log, options, workspace.folder),
-        PlanOptions(**query.model_dump(include=set(PlanOptions.model_fields))),
-    )
+    inputs = await _inputs(workspace, experiment, query)
+    asked = PlanOptions(**query.model_dump(include=set(PlanOptions.model_fields)))
+    tuned = await workspace.run(tune_log, workspace.service.settings, inputs, asked)
     if query.apply:
-        await _apply(workspace, experiment, tuned.recommended)
+        spec = experiment.spec.model_copy(update={"design": tuned.recommended})
+        await _apply(workspace, experiment, spec)
     return tuned.model_copy(update={"applied": query.apply})
 
 
-async def _inputs(
-    workspace: Workspace, experiment: Experiment, query: FitQuery
-) -> tuple[Log, LogOptions]:
+async def _inputs(workspace: Workspace, experiment: Experiment, query: FitQuery) -> FitInputs:
     if query.apply:
         require(Role.ADMIN, workspace.request.scope["roles"])
-    uploads = (await receive_files(workspace, ["log"]))["log"]
-    if uploads and (query.since or query.until):
-        raise InvalidInput(
-            "period_with_upload",
-            "`since` and `until` select from the service's own log. Leave them or the body out.",
-        )
-    options = LogOptions(**query.model_dump(include=set(LogOptions.model_fields)))
-    return uploads or OwnLog(experiment, query.since, query.until), options
+    files = await receive_files(workspace, ["log"])
+    options = FitOptions(**query.model_dump(include=set(FitOptions.model_fields)))
+    return FitInputs(experiment, options, files["log"], [], workspace.folder)
 
 
-async def _apply(workspace: Workspace, experiment: Experiment, design: Design) -> None:
-    spec = experiment.spec.model_copy(update={"design": design})
-    await workspace.service.put_spec(experiment.name, spec, replacing=experiment.digest)
+async def _apply(workspace: Workspace, experiment: Experiment, spec: Spec) -> None:
+    key = fingerprint(workspace.request)
+    await workspace.service.put_spec(experiment.name, spec, replacing=experiment.digest, key=key)
