@@ -1,122 +1,137 @@
-"""Weighted means and their standard errors, from sums that merge across chunks with `+`."""
+"""Weighted means and their standard errors, from sums that merge across chunks.
 
-from dataclasses import dataclass
-from math import hypot, sqrt
+Every field is an array with an entry for each group of decisions, such as a segment or a day.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from propensity.model.context import Floats
+from propensity.model.context import Floats, Indices
+from propensity.stats.runs import Runs, ratio
 
 # A spread this small beside the mean is rounding, not variation.
 _ROUNDING = 1e-13
+_CANCELLING = 0.01
 
 
-@dataclass(frozen=True, slots=True)
-class Mean:
-    """Σax/Σa, for values x and weights a ≥ 0.
+class Mean(NamedTuple):
+    """Σax/Σa, for values x and weights a ≥ 0. With no rows, every field is 0.
 
     Deviations are kept about their own centre, and as roots, so that neither a large offset nor
     a large scale costs precision.
     """
 
-    rows: int = 0
-    value: float = 0.0
-    total_weight: float = 0.0  # Σa
-    largest_weight: float = 0.0
-    weight_norm: float = 0.0  # √Σa²
-    centre: float = 0.0  # Σa²x/Σa²
-    spread: float = 0.0  # √Σa²(x − centre)²
+    rows: Floats
+    value: Floats
+    total_weight: Floats  # Σa
+    largest_weight: Floats
+    weight_norm: Floats  # √Σa²
+    centre: Floats  # Σa²x/Σa²
+    spread: Floats  # √Σa²(x − centre)²
 
-    @classmethod
-    def of(cls, values: Floats, weights: Floats | None = None) -> "Mean":
-        rows = len(values)
-        if rows == 0:
-            return cls()
-        if weights is None:
-            mean = float(values.sum()) / rows
-            return cls(rows, mean, rows, 1.0, sqrt(rows), mean, _norm(values - mean))
-        if (largest := float(weights.max())) == 0:
-            return cls(rows)
-        scaled = weights * (1 / largest) if largest > 1e-300 else weights / largest
-        total, squares = float(scaled.sum()), _dot(scaled, scaled)
-        terms = scaled * values
-        mean, centre = float(terms.sum()) / total, _dot(scaled, terms) / squares
-        np.subtract(values, centre, out=terms)
-        terms *= scaled
-        norm, spread = largest * sqrt(squares), largest * _norm(terms)
-        return cls(rows, mean, largest * total, largest, norm, centre, spread)
-
-    def __add__(self, other: "Mean") -> "Mean":
+    def merged(self, other: "Mean") -> "Mean":
         total = self.total_weight + other.total_weight
-        if total == 0:
-            return Mean(self.rows + other.rows)
-        norm = hypot(self.weight_norm, other.weight_norm)
-        mine, theirs = self.weight_norm / norm, other.weight_norm / norm
-        gap = other.centre - self.centre
+        norm = np.hypot(self.weight_norm, other.weight_norm)
+        share, gap = ratio(other.weight_norm, norm), other.centre - self.centre
         return Mean(
             rows=self.rows + other.rows,
-            value=self.value + (other.value - self.value) * (other.total_weight / total),
+            value=self.value + (other.value - self.value) * ratio(other.total_weight, total),
             total_weight=total,
-            largest_weight=max(self.largest_weight, other.largest_weight),
+            largest_weight=np.maximum(self.largest_weight, other.largest_weight),
             weight_norm=norm,
-            centre=self.centre + gap * theirs**2,
-            spread=hypot(self.spread, other.spread, gap * mine * theirs * norm),
+            centre=self.centre + gap * share**2,
+            spread=np.hypot(np.hypot(self.spread, other.spread), gap * share * self.weight_norm),
         )
 
+    def spread_about(self, value: Floats) -> Floats:
+        """√Σa²(x − value)²"""
+        return np.hypot(self.spread, self.weight_norm * (self.centre - value))
+
     @property
-    def stderr(self) -> float:
+    def stderr(self) -> Floats:
         """√(n/(n − 1) · Σa²(x − mean)²)/Σa, which is the usual one for equal weights."""
-        if self.rows < 2 or self.total_weight == 0:
-            return 0.0
-        spread = hypot(self.spread, self.weight_norm * (self.centre - self.value))
-        if spread <= _ROUNDING * abs(self.value) * self.weight_norm:
-            return 0.0
-        return spread / self.total_weight * sqrt(self.rows / (self.rows - 1))
+        spread = self.spread_about(self.value)
+        spread = np.where(spread <= _ROUNDING * np.abs(self.value) * self.weight_norm, 0.0, spread)
+        return ratio(spread, self.total_weight) * small_sample_factor(self.rows)
 
     @property
-    def largest_share(self) -> float:
+    def largest_share(self) -> Floats:
         """The heaviest row's part in the mean: 1/n for equal weights."""
-        return self.largest_weight / self.total_weight
+        return ratio(self.largest_weight, self.total_weight)
 
     @property
-    def effective_rows(self) -> float:
-        return (self.total_weight / self.weight_norm) ** 2 if self.weight_norm else 0.0
+    def effective_rows(self) -> Floats:
+        return ratio(self.total_weight, self.weight_norm) ** 2
 
-    def of_zeros(self) -> "Mean":
-        """The same rows and weights, with every value 0."""
-        return Mean(self.rows, 0.0, self.total_weight, self.largest_weight, self.weight_norm)
+
+class SignedMean(NamedTuple):
+    """A mean, with those of its values' positive and negative parts: whole = gains − losses."""
+
+    whole: Mean
+    gains: Mean
+    losses: Mean
+
+
+def small_sample_factor(count: Floats) -> Floats:
+    """√(n/(n − 1)), and 0 for a single row, which shows no spread."""
+    return np.sqrt(ratio(count, np.maximum(count - 1, 0)))
 
 
 @dataclass(frozen=True, slots=True)
-class SignedMean:
-    """A mean, with those of its values' positive and negative parts: whole = gains − losses."""
+class Weighting:
+    """The weights a of some rows, from which the means of many values are made.
 
-    whole: Mean = Mean()
-    gains: Mean = Mean()
-    losses: Mean = Mean()
+    Most rewards are 0, so `only` narrows it to the other rows, and the zeros then cost nothing.
+    """
+
+    runs: Runs
+    weights: Floats | None  # None is 1 for every row
+    zeros: Mean  # of all the rows, if every value were 0
+    left_out: Floats | float = 0.0  # √Σa² over the rows that `only` dropped
 
     @classmethod
-    def of(cls, values: Floats, weights: Floats | None = None) -> "SignedMean":
-        whole = Mean.of(values, weights)
+    def of(cls, runs: Runs, weights: Floats | None) -> "Weighting":
+        rows, zero = runs.sizes.astype(np.float64), np.zeros(runs.count)
+        if weights is None:
+            total, largest, norm = rows, np.minimum(rows, 1.0), np.sqrt(rows)
+        else:
+            total, largest, norm = runs.sum(weights), runs.highest(weights), runs.norm(weights)
+        return cls(runs, weights, Mean(rows, zero, total, largest, norm, zero, zero))
+
+    def only(self, chosen: Indices) -> "Weighting":
+        """For values that are given at these ascending places, and are 0 elsewhere."""
+        runs, norm = self.runs.among(chosen), self.zeros.weight_norm
+        if self.weights is None:
+            return replace(self, runs=runs, left_out=np.sqrt(self.zeros.rows - runs.sizes))
+        weights = self.weights.take(chosen)
+        rest = 1 - ratio(runs.norm(weights), norm) ** 2
+        left_out = norm * np.sqrt(np.where(rest > _ROUNDING, rest, 0.0))
+        return Weighting(runs, weights, self.zeros, left_out)
+
+    def mean(self, values: Floats) -> Mean:
+        runs, (rows, _, total, largest, norm, _, _) = self.runs, self.zeros
+        if self.weights is None:
+            value = centre = ratio(runs.sum(values), rows)
+            # The plain formula needs no new array, and is exact enough unless most of it cancels.
+            squares = runs.dot(values, values)
+            rest = squares - rows * value**2
+            if (rest >= _CANCELLING * squares).all() and 1e-200 < squares.max() < 1e200:
+                return Mean(rows, value, total, largest, norm, centre, np.sqrt(rest))
+            deviations = values - runs.repeat(centre)
+        else:
+            shares = self.weights / runs.repeat(np.where(norm > 0, norm, 1.0))
+            value = ratio(runs.dot(self.weights, values), total)
+            centre = runs.dot(shares, shares * values)
+            deviations = (values - runs.repeat(centre)) * self.weights
+        spread = np.hypot(runs.norm(deviations), self.left_out * centre)
+        return Mean(rows, value, total, largest, norm, centre, spread)
+
+    def signed_mean(self, values: Floats) -> SignedMean:
+        whole = self.mean(values)
         if values.min(initial=0.0) >= 0:
-            return cls(whole, whole, whole.of_zeros())
-        gains = np.maximum(values, 0.0)
-        return cls(whole, Mean.of(gains, weights), Mean.of(gains - values, weights))
-
-    def __add__(self, other: "SignedMean") -> "SignedMean":
-        return SignedMean(
-            self.whole + other.whole, self.gains + other.gains, self.losses + other.losses
-        )
-
-
-def _dot(left: Floats, right: Floats) -> float:
-    # Not `@`: BLAS would wake threads that spin on the cores which parsing and serving need.
-    return float(np.einsum("i,i", left, right))
-
-
-def _norm(values: Floats) -> float:
-    squares = _dot(values, values)
-    if 1e-200 < squares < 1e200:
-        return sqrt(squares)
-    scale = float(np.abs(values).max())
-    return scale * sqrt(_dot(values / scale, values / scale)) if scale else 0.0
+            return SignedMean(whole, whole, self.zeros)
+        part = np.maximum(values, 0.0)
+        gains = self.mean(part)
+        return SignedMean(whole, gains, self.mean(np.subtract(part, values, out=part)))

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -10,11 +10,14 @@ from numpy.typing import NDArray
 
 from propensity.model.context import Floats, Indices
 
+NO_DAY: Final = int(np.iinfo(np.int32).min)
+
 
 class TargetColumns(NamedTuple):
     """One target on some rows. Each array has one entry a row, and NaN is "not known".
 
     On a page a row is a slot, and a target is known on all of a page's slots or on none.
+    Nothing here is multiplied by the position's weight.
     """
 
     weights: Floats  # the target's probability over logging's, under the click model in use
@@ -49,5 +52,5 @@ class CheckedRows:
     units: pl.Series | None = None  # ids of what is independent; a null stands alone
     contexts: pl.Series | None = None  # ids that are not the unit, but might need to be
     segments: pl.Series | None = None  # text; null is a segment of its own
-    days: NDArray[np.int32] | None = None  # UTC days since 1970-01-01
+    days: NDArray[np.int32] | None = None  # UTC days since 1970-01-01, or NO_DAY
     pages: Pages | None = None

@@ -1,126 +1,210 @@
-"""All that a log's rows are reduced to. Sums of chunks merge with `+`, in any order."""
+"""What a target, or a target beside the baseline, is reduced to. Sums merge with `+`.
 
-from collections import Counter
-from dataclasses import dataclass, field
-from typing import NamedTuple
+The last axis of every array runs over groups of decisions. Zeros stand for no decisions.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from propensity.model.context import Floats
+from propensity.model.context import Floats, Indices
 from propensity.stats.means import Mean, SignedMean
 
-
-class TargetRows(NamedTuple):
-    """One target on some rows of a log. Each array has one entry a row; NaN is "not known"."""
-
-    weights: Floats  # the target's probability over the propensity
-    rewards: Floats
-    events: Floats | None = None  # how many events a row of a thinned log stands for
-    estimates: Floats | None = None  # μ̂ of the logged action
-    direct: Floats | None = None  # Σ t·μ̂ over the actions
-    uncovered: Floats | None = None  # the target's mass that logging could not take
+# What is summed in each bucket of units: decisions, w, w·r, and a DR term less w·r.
+Bucketed = Literal["decisions", "weights", "terms", "offsets"]
+AnySums = TypeVar("AnySums", bound="Sums")
 
 
-@dataclass(frozen=True, slots=True)
-class TargetSums:
-    weights: Mean = field(default_factory=Mean)
-    ipw: SignedMean = field(default_factory=SignedMean)
-    snipw: SignedMean = field(default_factory=SignedMean)
-    dr: SignedMean = field(default_factory=SignedMean)
-    uncovered: Mean = field(default_factory=Mean)  # over the rows where it is known
-    max_weight: float = 0.0
-    largest_term: float = 0.0  # the largest |w·r|, times its events
-    # The extremes of a doubly robust term at reward 0, with 0 among them.
-    least_offset: float = 0.0
-    greatest_offset: float = 0.0
-    estimated_rows: int = 0
-    rewarded_rows: int = 0
-    # Rows by ⌊log₂ w⌋. Those of weight 0 are not in it.
-    octaves: Counter[int] = field(default_factory=Counter)
+@dataclass(frozen=True)
+class Sums:
+    """Stacked, so that merging costs a few NumPy calls however many series and groups there are."""
+
+    means: Floats  # Mean's fields × series × groups
+    totals: Floats  # series × groups, merged by adding
+    peaks: Floats  # series × groups, merged by taking the larger
+    # Buckets × groups, over the decisions that name a unit. None if there are no such decisions.
+    buckets: Mapping[Bucketed, Floats] | None = None
+    # Beside `buckets`, the sums of the decisions that name no unit, if there are any.
+    alone: Self | None = None
 
     @classmethod
-    def of(cls, rows: TargetRows) -> "TargetSums":
-        weights, rewards, events = rows.weights, rows.rewards, rows.events
-        terms = weights * rewards
-        ipw = dr = SignedMean.of(terms, events)
-        offsets, estimated_rows = np.zeros(0), 0
-        if rows.estimates is not None and rows.direct is not None:
-            offsets = rows.direct - weights * rows.estimates
-            # A row without estimates takes μ̂ = 0, and so its IPW term, which adds no bias.
-            unknown = np.isnan(offsets)
-            offsets[unknown] = 0.0
-            estimated_rows = len(weights) - int(np.count_nonzero(unknown))
-            dr = SignedMean.of(terms + offsets, events)
-        uncovered = Mean()
-        if rows.uncovered is not None:
-            known = ~np.isnan(rows.uncovered)
-            uncovered = Mean.of(rows.uncovered[known], None if events is None else events[known])
-        counted = terms if events is None else terms * events
-        return cls(
-            weights=Mean.of(weights, events),
-            ipw=ipw,
-            snipw=SignedMean.of(rewards, weights if events is None else weights * events),
-            dr=dr,
-            uncovered=uncovered,
-            max_weight=float(weights.max(initial=0.0)),
-            largest_term=float(max(counted.max(initial=0.0), -counted.min(initial=0.0))),
-            least_offset=float(offsets.min(initial=0.0)),
-            greatest_offset=float(offsets.max(initial=0.0)),
-            estimated_rows=estimated_rows,
-            rewarded_rows=int(np.count_nonzero(terms != 0)),
-            octaves=_octaves(weights),
+    def stacked(
+        cls,
+        means: Sequence[Mean],
+        totals: Sequence[Floats],
+        peaks: Sequence[Floats],
+        buckets: Mapping[Bucketed, Floats] | None,
+    ) -> Self:
+        return cls(np.array(means).swapaxes(0, 1), np.array(totals), np.array(peaks), buckets)
+
+    def __add__(self, other: Self) -> Self:
+        buckets, alone = None, None
+        if self.buckets is not None or other.buckets is not None:
+            mine, theirs = self.buckets or {}, other.buckets or {}
+            buckets = {**mine, **theirs} | {
+                key: mine[key] + theirs[key] for key in mine.keys() & theirs
+            }
+            alone = either(
+                *(sums if sums.buckets is None else sums.alone for sums in (self, other))
+            )
+        return type(self)(
+            np.array(Mean(*self.means).merged(Mean(*other.means))),
+            self.totals + other.totals,
+            np.maximum(self.peaks, other.peaks),
+            buckets,
+            alone,
         )
 
-    def __add__(self, other: "TargetSums") -> "TargetSums":
-        return TargetSums(
-            weights=self.weights + other.weights,
-            ipw=self.ipw + other.ipw,
-            snipw=self.snipw + other.snipw,
-            dr=self.dr + other.dr,
-            uncovered=self.uncovered + other.uncovered,
-            max_weight=max(self.max_weight, other.max_weight),
-            largest_term=max(self.largest_term, other.largest_term),
-            least_offset=min(self.least_offset, other.least_offset),
-            greatest_offset=max(self.greatest_offset, other.greatest_offset),
-            estimated_rows=self.estimated_rows + other.estimated_rows,
-            rewarded_rows=self.rewarded_rows + other.rewarded_rows,
-            octaves=self.octaves + other.octaves,
+    def take(self, groups: Indices) -> Self:
+        """These groups, in this order. −1 is a group with no decisions."""
+        if (present := groups >= 0).all():
+            return self._changed(lambda array: array.take(groups, axis=-1))
+        return self._changed(lambda array: np.where(present, array.take(groups, axis=-1), 0.0))
+
+    def cumulative(self) -> Self:
+        """Each group with all those before it."""
+        sums, groups = self.without_units(), np.arange(len(self.decisions))
+        for doubling in range((len(groups) - 1).bit_length()):
+            sums += sums.take(np.maximum(groups - 2**doubling, -1))
+        buckets = self.buckets and {key: each.cumsum(axis=1) for key, each in self.buckets.items()}
+        return replace(sums, buckets=buckets, alone=self.alone and self.alone.cumulative())
+
+    def folded(self, width: int) -> Self:
+        """With as many buckets as `width`, a power of two: bucket b joins bucket b mod width."""
+        if not self.buckets:
+            return self
+        buckets = {
+            key: sums.reshape(-1, width, sums.shape[1]).sum(axis=0) if len(sums) > width else sums
+            for key, sums in self.buckets.items()
+        }
+        return replace(self, buckets=buckets)
+
+    def without_units(self) -> Self:
+        return replace(self, buckets=None, alone=None)
+
+    def _changed(self, change: Callable[[Floats], Floats]) -> Self:
+        return type(self)(
+            change(self.means),
+            change(self.totals),
+            change(self.peaks),
+            self.buckets and {key: change(sums) for key, sums in self.buckets.items()},
+            self.alone and self.alone._changed(change),
         )
+
+    def _mean(self, series: int) -> Mean:
+        return Mean(*self.means[:, series])
+
+    def _signed(self, first: int) -> SignedMean:
+        return SignedMean(self._mean(first), self._mean(first + 1), self._mean(first + 2))
 
     @property
-    def rows(self) -> int:
-        return self.weights.rows
+    def ipw(self) -> SignedMean:
+        return self._signed(0)
 
     @property
-    def uncovered_mass(self) -> float | None:
-        return self.uncovered.value if 0 < self.rows == self.uncovered.rows else None
+    def dr(self) -> SignedMean:
+        return self._signed(3)
+
+    @property
+    def decisions(self) -> Floats:
+        return self._mean(0).rows
 
 
-@dataclass(frozen=True, slots=True)
-class DifferenceSums:
-    """A target's IPW terms minus the baseline's, row by row."""
-
-    terms: SignedMean = field(default_factory=SignedMean)
-    largest_excess: float = 0.0  # of the target's weight over the baseline's
-    largest_shortfall: float = 0.0
-
-    @classmethod
-    def of(cls, gaps: Floats, rewards: Floats, events: Floats | None = None) -> "DifferenceSums":
-        """`gaps` are the target's weights minus the baseline's."""
-        terms = SignedMean.of(gaps * rewards, events)
-        return cls(terms, float(gaps.max(initial=0.0)), -float(gaps.min(initial=0.0)))
-
-    def __add__(self, other: "DifferenceSums") -> "DifferenceSums":
-        return DifferenceSums(
-            self.terms + other.terms,
-            max(self.largest_excess, other.largest_excess),
-            max(self.largest_shortfall, other.largest_shortfall),
-        )
+class TargetCounts(NamedTuple):
+    rows: Floats
+    estimated_rows: Floats
+    rewarded_rows: Floats
 
 
-def _octaves(weights: Floats) -> Counter[int]:
-    # The eleven bits after a float's sign are ⌊log₂⌋ + 1023, and 0 for the number 0.
-    exponents = np.ascontiguousarray(weights).view(np.int64) >> 52
-    exponents &= 0x7FF
-    counts = np.bincount(exponents)
-    return Counter({int(at) - 1023: int(counts[at]) for at in np.flatnonzero(counts) if at})
+class TargetPeaks(NamedTuple):
+    """None is below 0: a `depth` is how far below 0 the lowest value lies."""
+
+    slots: Floats  # of a decision
+    slot_weight: Floats
+    weight: Floats  # a decision's
+    reward: Floats  # a row's
+    reward_depth: Floats
+    term: Floats  # a decision's Σw·r
+    term_depth: Floats
+    counted_term: Floats  # the largest |Σw·r| times the decisions that the row stands for
+    offset: Floats  # a DR term at reward 0
+    offset_depth: Floats
+
+
+class TargetSums(Sums):
+    """The series of `means` are those of the properties, in their order."""
+
+    alone: "TargetSums | None"
+
+    @property
+    def snipw(self) -> SignedMean:
+        return self._signed(6)
+
+    @property
+    def weights(self) -> Mean:
+        return self._mean(9)
+
+    @property
+    def uncovered(self) -> Mean:
+        """The share of the target that logging could not take, where that is known."""
+        return self._mean(10)
+
+    @property
+    def uncovered_slots(self) -> Mean:
+        """That mass summed over a page's slots, each of which might earn a full reward."""
+        return self._mean(11)
+
+    @property
+    def counts(self) -> TargetCounts:
+        return TargetCounts(*self.totals)
+
+    @property
+    def largest(self) -> TargetPeaks:
+        return TargetPeaks(*self.peaks)
+
+
+class Products(NamedTuple):
+    """Sums of the target's term or weight times the baseline's, for SNIPW's covariance."""
+
+    terms: Floats
+    term_by_weight: Floats
+    weight_by_term: Floats
+    weights: Floats
+
+
+class DifferencePeaks(NamedTuple):
+    excess: Floats  # of the target's weight over the baseline's, in one slot
+    shortfall: Floats
+    term: Floats
+    term_depth: Floats
+    offset: Floats
+    offset_depth: Floats
+
+
+class DifferenceSums(Sums):
+    """A target's terms minus the baseline's. Its `buckets` are empty: subtract those of the two."""
+
+    alone: "DifferenceSums | None"
+
+    @property
+    def products(self) -> Products:
+        return Products(*self.totals)
+
+    @property
+    def largest(self) -> DifferencePeaks:
+        return DifferencePeaks(*self.peaks)
+
+
+class Pair(NamedTuple):
+    """All three cover the same decisions: those on which both policies are known."""
+
+    difference: DifferenceSums
+    target: TargetSums
+    baseline: TargetSums
+
+
+def either(first: AnySums | None, second: AnySums | None) -> AnySums | None:
+    """The sum of those that there are."""
+    return first + second if first and second else first or second

@@ -1,0 +1,1 @@
+"""How often intervals hold the truth, verdicts are wrong, and warnings fire."""
