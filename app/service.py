@@ -11,7 +11,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 
 from app.jobs.contexts import check_stored_contexts
-from app.jobs.own_log import archive_batch
+from app.jobs.own_log import archive_batch, tend_archive
 from app.runtime import scratch, telemetry
 from app.runtime.job_runner import JobRunner
 from app.serving.catalog import Catalog
@@ -20,9 +20,11 @@ from app.serving.request_sample import FLUSH_SECONDS, RequestSample
 from app.serving.watch import BEAT_SECONDS, OutageWatch
 from app.settings import Settings, unknown_variables
 from app.store import experiments, mending
+from app.store.archive.schedule import WORTH_A_FILE
+from app.store.archive.upkeep import Upkeep
 from app.store.connection import Refused
 from app.store.experiments import Experiment
-from app.store.store import WORTH_A_FILE, Store
+from app.store.store import Store
 from app.store.turns import take_turns
 from propensity.model.errors import NotFound, Problem, Unavailable
 from propensity.model.spec import Spec
@@ -53,6 +55,7 @@ class Service:
             self.require_store,
         )
         self.jobs = JobRunner(settings.max_evaluations)
+        self._upkeep = Upkeep(self.store, lambda it: self.jobs.run(tend_archive, self.settings, it))
         self.held_body_bytes = 0
         self.last_served_at = -math.inf  # by `perf_counter`
         # Why the store must not be touched, if so: it was refused, or has never answered.
@@ -113,12 +116,14 @@ class Service:
                     (self._sweep, SWEEP_SECONDS),
                 )
             ]
+            chores.append(asyncio.create_task(_repeat(self._tend_archive, SWEEP_SECONDS, first=0)))
             try:
                 yield
             finally:
                 for task in chores:
                     task.cancel()
                 await asyncio.wait(chores)
+                await self._upkeep.close()
                 await self._report_refusals()
 
     async def _check_store(self) -> None:
@@ -174,6 +179,10 @@ class Service:
         telemetry.archived_rows.inc(rows)
         return rows >= 5 * WORTH_A_FILE
 
+    async def _tend_archive(self) -> None:
+        if self._objection is None:
+            await self._upkeep.run()
+
     async def _sweep(self) -> None:
         await asyncio.to_thread(scratch.sweep, self.settings.scratch_dir)
         if self._objection is None:
@@ -207,10 +216,14 @@ async def _stop_if_orphaned() -> None:
         os.kill(os.getpid(), signal.SIGTERM)
 
 
-async def _repeat(chore: Callable[[], Awaitable[None]], seconds: float) -> None:
-    last_code, task = None, asyncio.current_task()
+async def _repeat(
+    chore: Callable[[], Awaitable[None]], seconds: float, first: float | None = None
+) -> None:
+    """Run a chore with `seconds` between runs. `first` is another wait before the first run."""
+    last_code, task, wait = None, asyncio.current_task(), seconds if first is None else first
     while task and not task.cancelling():  # a timeout at the same instant can hide the cancel
-        await asyncio.sleep(seconds)
+        await asyncio.sleep(wait)
+        wait = seconds
         try:
             await chore()
             last_code = None

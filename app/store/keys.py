@@ -12,7 +12,6 @@ FORMAT = "propensity:format"
 ARCHIVE_ID = "propensity:archive-id"
 # By the experiments' format: 0.1.0 takes turns too, but passes over those of format 2.
 ARCHIVER_TURNS = {1: "propensity:archiver-turn", 2: "propensity:archiver-turn-2"}
-ARCHIVER_TURN = ARCHIVER_TURNS[1]
 EXPERIMENT_NAMES = "propensity:{registry}:names"
 HEARTBEAT = "propensity:{registry}:heartbeat"
 # 0.1.0 empties the old trash, and would leave behind the keys that it does not know.

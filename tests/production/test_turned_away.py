@@ -100,7 +100,7 @@ def test_an_evicted_key_stops_neither_the_export_nor_the_archiver(
     eventually(lambda: slot.stats()["archived"] == 40 - lost)
     assert slot.log().height == 40 - lost
     assert slot.stats()["lost"] == metric(slot.client, "lost_decisions") == lost
-    assert any("lost" in code for code in evaluation(slot)[2]) == bool(lost)
+    assert ("lost_rows" in evaluation(slot)[2]) == bool(lost)
 
 
 def test_redis_holds_nothing_for_a_window_of_a_week(make_service, redis_server):

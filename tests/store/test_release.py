@@ -5,7 +5,6 @@ import sys
 import time
 from pathlib import Path
 
-import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
@@ -137,7 +136,7 @@ def test_the_release_neither_archives_new_decisions_nor_keeps_this_version_from_
     with Service(tmp_path, **settings):
         eventually(lambda: ours.stats()["archived"] == 2, seconds=60)
     server.client.delete("propensity:archiver-turn")
-    assert ours.log().sort(pl.col("time")).select("event_id", "user").rows() == [
+    assert ours.log().sort("time").select("event_id", "user").rows() == [
         ("old", None),
         ("new", "ann"),
     ]

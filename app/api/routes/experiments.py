@@ -42,6 +42,8 @@ class Stats(BaseModel):
     open: int = Field(description="Decisions whose reward window is open.")
     closed: int = Field(description="Decisions in the log, in Redis or in the archive.")
     archived: int = Field(description="Those of the closed that are in the archive.")
+    missing: int = Field(description="Archived decisions that this replica's archive lacks.")
+    unadopted: int = Field(description="Decisions in files from before Redis lost its data.")
     late_rewards: int = Field(description="Rewards refused as their event was closed or unknown.")
     deferred: int = Field(description="Those of the open that wait for activation.")
     unactivated: int = Field(description="Deferred decisions that closed without activation.")
@@ -125,13 +127,15 @@ async def get_history(
 @router.get("/{name}/stats", dependencies=[needs(Role.ANALYST)], responses=errors(404))
 async def get_stats(experiment: ExperimentOf, service: ServiceOf) -> Stats:
     """Counts of contexts and events. A batch being archived can be off for that moment."""
-    archived = await service.store.archived_rows(experiment)
+    archive = await service.store.archive_stats(experiment)
     counts = await decisions.count(service.store.redis, experiment)
     return Stats(
         contexts=await contexts.count(service.store.redis, experiment),
         open=counts.open,
-        closed=counts.closed + archived,
-        archived=archived,
+        closed=counts.closed + archive.archived,
+        archived=archive.archived,
+        missing=archive.missing,
+        unadopted=archive.unadopted,
         late_rewards=counts.late_rewards,
         deferred=counts.deferred,
         unactivated=counts.unactivated,
