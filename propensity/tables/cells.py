@@ -223,8 +223,8 @@ class Cells:
         """Formats that have a null of their own, and the service's exports, need no marker."""
         if not self._table.spreadsheet or self._exported:
             return cells
-        is_marker = cells.is_in(_NULL_MARKERS).fill_null(False)
-        return cells.set(is_marker, None) if is_marker.any() else cells
+        is_marker = cells.is_in(_NULL_MARKERS)
+        return cells.set(is_marker.fill_null(False), None) if is_marker.any() else cells
 
     def spelled(self, key: str, ids: pl.Series) -> pl.Series:
         """Ids as their owner meant them."""

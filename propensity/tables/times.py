@@ -1,5 +1,6 @@
 """Times as people and warehouses write them. A time with no zone is in UTC."""
 
+from contextlib import suppress
 from typing import Final
 
 import polars as pl
@@ -9,11 +10,6 @@ from propensity.model.wording import option
 
 TIME: Final = pl.Datetime("us", "UTC")
 
-# Polars reads these many times faster than the patterns below, which take whatever is left.
-_QUICK_FORMATS = [
-    *(f"%Y-%m-%d{gap}%H:%M:%S%.f{zone}" for zone in ("Z", "", " UTC", "%#z") for gap in "T "),
-    "%Y-%m-%d",
-]
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
 _CLOCK = (
@@ -94,24 +90,29 @@ def _tidied(cells: pl.Series) -> pl.Series:
 
 
 def _quickly(cells: pl.Series) -> pl.Series:
-    """By the first cell's format, if that is a common one."""
+    """Numbers or ISO 8601, whichever the first cell is. This is many times faster than patterns."""
     first = cells.drop_nulls().head(1)
     if first.cast(pl.Float64, strict=False).count():
         return _from_numbers(cells.cast(pl.Float64, strict=False))
-    for format_ in _QUICK_FORMATS:
-        if _by_format(first, format_).count():
-            times = _by_format(cells, format_)
-            # %Y also takes a year of two digits, and would read 01-02-26 as the year 1.
-            is_early = times.to_physical() < _YEAR_1000
-            return times.set(is_early.fill_null(False), None) if is_early.any() else times
-    return pl.repeat(None, len(cells), dtype=TIME, eager=True)
+    if first.str.ends_with(" UTC").any():  # as BigQuery writes it
+        cells = cells.str.strip_suffix(" UTC")
+    times = _from_iso(cells)
+    if times is None:  # perhaps for a few cells such as NULL
+        times = _from_iso(cells.set(~cells.str.contains(r"^\d{4}-").fill_null(False), None))
+    return pl.repeat(None, len(cells), dtype=TIME, eager=True) if times is None else times
 
 
-_YEAR_1000 = -30_610_224_000_000_000  # in microseconds since 1970
+def _from_iso(cells: pl.Series) -> pl.Series | None:
+    """None unless every cell is such a time, and all or none of them have a zone."""
+    import pyarrow as pa
 
-
-def _by_format(cells: pl.Series, format_: str) -> pl.Series:
-    return cells.str.to_datetime(format_, time_unit="us", strict=False, cache=False).cast(TIME)
+    text = cells.to_arrow()
+    for zone in ("UTC", None):
+        kind = pa.timestamp("ns", zone)
+        with suppress(pa.ArrowInvalid):
+            text.drop_null()[:1].cast(kind)  # a cast that fails does so only after the last cell
+            return (pl.Series(text.cast(kind).view(pa.int64())) // 1_000).cast(TIME)
+    return None
 
 
 def _by_pattern(text: pl.Series, date: str) -> pl.Series:
@@ -160,4 +161,4 @@ def _from_digits(numbers: pl.Series) -> pl.Series:
     """Such as 20260131093000."""
     is_plausible = numbers.is_between(1970e10, 2100e10).fill_null(False)
     digits = numbers.set(~is_plausible, None).cast(pl.Int64).cast(pl.String)
-    return _by_format(digits, "%Y%m%d%H%M%S")
+    return digits.str.to_datetime("%Y%m%d%H%M%S", time_unit="us", strict=False).cast(TIME)

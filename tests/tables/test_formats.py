@@ -28,6 +28,7 @@ TARGET_ROWS = [
 ]
 TARGET = as_csv(TARGET_ROWS)
 VALUE = (0.5 + 1 + 0) / 3
+DRAWN = [row for row in ROWS for _ in range(int(8 * row["propensity"]))]  # as often as is likely
 CSV = as_csv(ROWS).decode()
 HEADER, BODY = CSV.split("\n", 1)
 PACKERS = {"plain": bytes, "gzip": gzip.compress, "zstd": zstandard.compress}
@@ -122,10 +123,10 @@ def test_a_file_as_people_save_it_gives_the_clean_result(analyst, form):
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
 @pytest.mark.parametrize("format_", ["csv", "jsonl", "json"])
 def test_rows_and_characters_may_straddle_blocks(analyst, format_, encoding):
-    rows = [row | {"note": '€,"\n}' * (n % 4)} for n in range(40) for row in ROWS]
+    rows = [row | {"note": '€,"\n}' * (n % 4)} for n in range(15) for row in DRAWN]
     answer = analyst.evaluate(WRITERS[format_](rows).decode().encode(encoding), target=TARGET)
     assert (answer.rows, answer.warnings) == (120, [])
-    assert answer.targets["target"].ipw.estimate == pytest.approx(VALUE)
+    assert answer.targets["target"].ipw.estimate == pytest.approx(0.25 + 0.125)
 
 
 @pytest.mark.parametrize("packing", ["gzip", "zstd"])
@@ -215,6 +216,6 @@ def test_a_small_file_may_not_unpack_beyond_the_limit(analyst):
 
 
 def test_a_key_that_first_comes_late_in_json_is_reported(analyst):
-    log = as_jsonl([*ROWS * 7000, ROWS[0] | {"target_new": 0.5}])
+    log = as_jsonl([*DRAWN * 2625, ROWS[0] | {"target_new": 0.5}])
     (warning,) = analyst.evaluate(log, target=TARGET).warnings
     assert "line 21,001: the key 'target_new'" in warning.message

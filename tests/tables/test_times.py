@@ -52,6 +52,12 @@ def test_a_column_may_mix_spellings():
     assert parse(*cells) == [MOMENT, DAY, MOMENT, MOMENT]
 
 
+def test_a_few_odd_cells_do_not_change_the_others():
+    assert parse("2026-01-31 21:30:05", "NULL", "") == [MOMENT, None, None]
+    assert parse("2026-01-31 21:30:05 UTC", "2026-01-31 22:30:05+01") == [MOMENT, MOMENT]
+    assert parse("2026-01-31", "9999-12-31") == [DAY, datetime(9999, 12, 31, tzinfo=UTC)]
+
+
 def test_typed_cells_keep_their_instant():
     in_tokyo = pl.Series([MOMENT]).dt.convert_time_zone("Asia/Tokyo").dt.cast_time_unit("ns")
     assert TimeFormat(None).parse(in_tokyo).to_list() == [MOMENT]

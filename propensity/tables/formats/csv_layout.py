@@ -31,7 +31,8 @@ def find_layout(text: Text, known: Set[str], given_header: str | None) -> Layout
     start = text.start[:_HEADER_BYTES].decode(errors="ignore")
     lines = list(islice(lines_of(start), HEADER_SEARCH_ROWS))
     is_spaced = lines and _SPACED_BY_R.fullmatch(lines[0])
-    rows = {s: [_cells(line, s) for line in lines] for s in (" " if is_spaced else _SEPARATORS)}
+    separators = " " if is_spaced else [s for s in _SEPARATORS if s in "".join(lines)] or ","
+    rows = {s: [_cells(line, s) for line in lines] for s in separators}
     headers = {s: header for s in rows if (header := find_header(rows[s], known))}
     if not headers:
         raise EmptyFile("empty_file", f"{text.name} is empty; send a header and rows")

@@ -20,6 +20,7 @@ from propensity.tables.parallel import Bytes, ahead, count_byte
 from propensity.tables.table import CHUNK_ROWS, LINE, Column, Table
 from propensity.tables.text import Text, line_blocks
 
+_MOST_TRIES = 3
 _LAST = "last cell"
 _QUOTE, _NEWLINE, _RETURN = b'"\n\r'
 
@@ -40,6 +41,7 @@ class DelimitedTable(Table):
         self._text, self._separator = text, layout.separator
         self._header_lines, self._offset = layout.header_lines, layout.offset
         self._numbers_are_plain = self._separator in ",\x01" and reading.options.decimal != "comma"
+        self._blocks_with_words = 0  # such as TRUE, or lists, where numbers were expected
         names = map(str, range(len(self.columns)))  # every block gets this header
         self._prefix = f"{self._separator.join(names)}\n".encode()
         separator = re.escape(self._separator)
@@ -96,10 +98,12 @@ class DelimitedTable(Table):
         rows, gaps = count_byte(bare, _NEWLINE), len(self.columns) - 1
         if count_byte(bare, ord(self._separator)) != rows * gaps:
             return None
-        for typed in (True, False) if self._numbers_are_plain else (False,):
+        is_plain = self._numbers_are_plain and self._blocks_with_words < _MOST_TRIES
+        for typed in (True, False) if is_plain else (False,):
             try:
                 frame = self._scan(block, wanted, typed).collect().rechunk()
             except (pl.exceptions.PolarsError, pl.exceptions.PanicException):
+                self._blocks_with_words += typed
                 continue
             # The cells add up, so a long row needs a short one, whose last cell is then null.
             if frame.drop_in_place(_LAST).has_nulls() and not self._rows_are_even(bare):
@@ -143,7 +147,9 @@ class DelimitedTable(Table):
         cells = {key: str(column.position) for key, column in wanted.items()} | {
             _LAST: str(width - 1)
         }
-        return pl.scan_csv(block, separator=self._separator, schema=schema).select(**cells)
+        quote = '"' if _QUOTE in block else None  # which spares Polars the search
+        scan = pl.scan_csv(block, separator=self._separator, schema=schema, quote_char=quote)
+        return scan.select(**cells)
 
 
 open_text = DelimitedTable
