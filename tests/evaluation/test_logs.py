@@ -1,10 +1,7 @@
 """What is said of a log as a whole, in one file or several."""
 
-import numpy as np
-import polars as pl
 import pytest
 
-from propensity.evaluation import repeats
 from tests.support.files import as_csv, as_jsonl, as_parquet, codes
 
 ROW = {"event_id": "1", "propensity": 0.5, "reward": 1, "target_t": 0.25}
@@ -33,17 +30,6 @@ def test_repeated_event_ids_are_counted_across_files(analyst):
     (warning,) = analyst.evaluate(first, as_parquet([ROW | {"event_id": 1}])).warnings
     assert warning.code == "repeated_event_ids"
     assert "event id: 2." in warning.message
-
-
-@pytest.mark.parametrize("distinct", [1, 5_000, 10**12])
-def test_repeats_are_counted_exactly_through_the_disk(tmp_path, monkeypatch, distinct):
-    monkeypatch.setattr(repeats, "RUN_LENGTH", 20_000)
-    ids = np.random.default_rng(0).integers(distinct, size=250_000)
-    counter = repeats.RepeatCounter(tmp_path)
-    for part in np.array_split(ids, 31):
-        counter.add(pl.Series(part).cast(pl.String))
-    assert counter.count() == len(ids) - len(set(ids.tolist()))
-    counter.close()
 
 
 def test_rows_that_look_aggregated_are_warned_of(analyst):

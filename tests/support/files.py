@@ -71,6 +71,16 @@ def codes(answer):
     return [warning.code for warning in answer.warnings]
 
 
+def warning(answer, code):
+    (found,) = (warning for warning in answer.warnings if warning.code == code)
+    return found
+
+
+def repeated(table, times=500):
+    header, rows = table.split("\n", 1)
+    return f"{header}\n{rows * times}"
+
+
 @pytest.fixture
 def analyst(tmp_path):
     return Analyst(tmp_path)
@@ -86,19 +96,26 @@ class Analyst:
         self._numbers = count()
 
     def source(self, content, name):
+        """A list gives a table in parts."""
         if content is None:
             return None
+        if isinstance(content, list):
+            return [self.source(part, f"{name}-{n}") for n, part in enumerate(content)]
         path = self.folder / f"file-{next(self._numbers)}"
         path.write_bytes(content.encode() if isinstance(content, str) else content)
         return Source(path, name)
 
-    def evaluate(self, *logs, target=None, estimates=None, limits=None, **options):
+    def evaluate(
+        self, *logs, target=None, estimates=None, outcomes=None, stored=None, limits=None, **options
+    ):
         names = ["log"] if len(logs) == 1 else [f"log-{n}" for n in range(len(logs))]
         return evaluate(
             list(map(self.source, logs, names)),
             EvaluationOptions(**options),
             target=self.source(target, "target"),
             estimates=self.source(estimates, "estimates"),
+            outcomes=self.source(outcomes, "outcomes"),
+            stored=stored,
             scratch=self.scratch,
             limits=Limits(**limits or {}),
         )
