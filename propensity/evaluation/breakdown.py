@@ -6,8 +6,9 @@ from typing import Final
 
 import polars as pl
 
-from propensity.evaluation.log_file import LogFile, inapplicable, labels
+from propensity.evaluation.log_file import LogFile, inapplicable
 from propensity.evaluation.options import EvaluationOptions
+from propensity.evaluation.result import MISSING
 from propensity.evaluation.rewards import earned
 from propensity.evaluation.rows import Rows, nulls
 from propensity.model.errors import InvalidInput, shown
@@ -17,9 +18,7 @@ from propensity.tables.cells import Chunk
 from propensity.tables.table import Column
 
 DAY: Final = "day"
-MISSING: Final = "(missing)"
 _MICROS_A_DAY = 86_400_000_000
-_ROWS_THAT_SHOW_IDS = 200
 _MOST_GROUPINGS = 20
 _NO_GROUPING = ("action", "propensity", "reward", "estimate", "event_id", "time", "user", "cost")
 
@@ -42,7 +41,17 @@ def want_unit(file: LogFile, chosen: str | None, default: str) -> None:
         file.want_as_label("context")
         return
     file.add("unit", Column(position, lists=True), "unit")
-    file.then(lambda chunk, rows: rows.replace(unit=labels(chunk, "unit")))
+
+    def step(chunk: Chunk, rows: Rows) -> Rows:
+        if (units := chunk.raw["unit"]).dtype.is_integer():
+            return rows.replace(unit=units)
+        units = chunk.text("unit")
+        if file.table.spreadsheet:
+            units = units.str.strip_chars()
+        is_empty = (units.str.len_bytes() == 0).fill_null(False)
+        return rows.replace(unit=units.set(is_empty, None) if is_empty.any() else units)
+
+    file.then(step)
 
 
 def want_segments(file: LogFile, options: EvaluationOptions, *, is_served: bool) -> None:
@@ -68,9 +77,10 @@ def _want_column(file: LogFile, name: str, only: str | None) -> None:
     if position is None and not file.is_own:
         columns.find(file.table, "segments", name)  # refuses
     if position is not None:
-        for role in ("action", "reward", "propensity"):
-            if position == file.sole(role):
-                why = f"{shown(name)} is the {role}, which the draw decides, so its rows are no sample"
+        file.want_as_label("action")
+        for role in ("action", "reward", "cost", "propensity"):
+            if file.wants(role) and file.name_of(role) == file.table.columns[position]:
+                why = f"{shown(name)} is the {role}, and a segment must be known before the draw"
                 raise inapplicable("by", why)
         file.add("by", Column(position), "by")
 
@@ -79,21 +89,9 @@ def _want_column(file: LogFile, name: str, only: str | None) -> None:
             return nulls(chunk.raw.height).cast(pl.String)
         return chunk.ids("by", optional=True)
 
-    def step(chunk: Chunk, rows: Rows) -> Rows:
-        segments = values(chunk)
-        is_first_chunk = file.findings.rows_read == len(segments)
-        if is_first_chunk and only is None and len(segments) >= _ROWS_THAT_SHOW_IDS:
-            if segments.n_unique() >= 0.99 * len(segments):
-                raise InvalidInput(
-                    "too_many_segments",
-                    f"{shown(name)} differs on nearly every row, as an id does; set "
-                    f"{option('by')} to a column with few values, such as a country",
-                )
-        return rows.replace(segment=segments)
-
     if only is not None:
         file.leave_out(lambda chunk: values(chunk).fill_null(MISSING) != only)
-    file.then(step)
+    file.then(lambda chunk, rows: rows.replace(segment=values(chunk)))
 
 
 def want_metrics(file: LogFile, names: Collection[str] | None, elsewhere: Collection[str]) -> None:

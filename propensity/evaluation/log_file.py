@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 from typing import Final
 
-import numpy as np
 import polars as pl
 
 from propensity.evaluation.findings import Counted, Findings, Use
@@ -136,20 +135,20 @@ class LogFile:
             rows = self._roles(chunk)
             for step in self._steps:
                 rows = step(chunk, rows)
-            is_out = _dropped(chunk)
-            if is_out is None:
+            if (is_out := chunk.dropped) is None:
                 yield rows
             elif marked:
-                yield rows.replace(is_unwanted=unwanted, is_bad=is_out & ~unwanted.fill_null(False))
+                unwanted = is_out & False if unwanted is None else unwanted
+                yield rows.replace(is_unwanted=unwanted, is_bad=is_out & ~unwanted)
             else:
                 yield rows.filter(~is_out)
         findings.note(*self.table.notices)
 
-    def _unwanted(self, chunk: Chunk) -> pl.Series:
-        unwanted = pl.Series(np.zeros(chunk.raw.height, np.bool_))
+    def _unwanted(self, chunk: Chunk) -> pl.Series | None:
+        unwanted = None
         for mask_of, warning in self._filters:
             mask = mask_of(chunk).fill_null(False)
-            unwanted |= mask
+            unwanted = mask if unwanted is None else unwanted | mask
             if (dropped := chunk.drop(mask)) is not None and warning is not None:
                 self.findings.left_out += dropped.height
                 self.findings.count(warning, dropped.height)
@@ -159,7 +158,7 @@ class LogFile:
         def read(role: str, check: Callable[[str], pl.Series]) -> pl.Series | None:
             if role not in self._wanted:
                 return None
-            return labels(chunk, role) if role in self._labels else check(role)
+            return _labels(chunk, role) if role in self._labels else check(role)
 
         def text(key: str) -> pl.Series:
             return chunk.raw[key].cast(pl.String).str.strip_chars().fill_null("")
@@ -183,23 +182,11 @@ class LogFile:
         )
 
 
-def labels(chunk: Chunk, key: str) -> pl.Series:
-    """Ids that only tell rows apart. Integers stay integers, and nothing is rejected."""
-    if chunk.raw[key].dtype.is_integer():
-        return chunk.raw[key]
-    ids = chunk.text(key).str.strip_chars()
-    is_empty = ids == ""
-    return ids.set(is_empty.fill_null(False), None) if is_empty.any() else ids
+def _labels(chunk: Chunk, key: str) -> pl.Series:
+    """Cells that only tell rows apart. Nothing is rejected, and integers stay integers."""
+    cells = chunk.raw[key]
+    return cells if cells.dtype.is_integer() or cells.dtype == pl.String else chunk.text(key)
 
 
 def inapplicable(name: str, why: str) -> InvalidInput:
     return InvalidInput("inapplicable_option", f"{option(name)} cannot apply: {why}; leave it out")
-
-
-def _dropped(chunk: Chunk) -> pl.Series | None:
-    height = chunk.raw.height
-    if len(chunk.kept_of(chunk.raw[LINE])) == height:
-        return None
-    is_out = np.ones(height, np.bool_)
-    is_out[chunk.kept_of(pl.Series(np.arange(height))).to_numpy()] = False
-    return pl.Series(is_out)

@@ -121,7 +121,8 @@ class LogReader:
     def _check_options(self, file: LogFile, *, has_outcomes: bool) -> None:
         options = self.options
         for role in SETTABLE:
-            if getattr(options, role) is not None:
+            is_elsewhere = has_outcomes and role in ("reward", "cost")
+            if getattr(options, role) is not None and not is_elsewhere:
                 file.position(role)  # refuses a column that is not there
         if options.propensity_scale == "treated":
             file.want("action")

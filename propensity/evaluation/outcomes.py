@@ -130,9 +130,11 @@ class Outcomes:
         wanted = {"event_id": Column(event_id)}
         self._slot, self.metrics = None, {}
         for role in ("position", "action") if file.is_paged else ("position",):
-            if (in_log := file.sole(role)) is not None and self._slot is None:
-                if (at := position_of(role, file.table.columns[in_log])) is not None:
-                    self._slot, wanted["outcome slot"] = role, Column(at, role == "position")
+            in_log = file.sole(role)
+            at = None if in_log is None else position_of(role, file.table.columns[in_log])
+            if at is not None:
+                self._slot, wanted["outcome slot"] = role, Column(at, role == "position")
+                break
         for name in options.metrics or ():
             if (at := columns.named(table, name)) is not None:
                 self.metrics[name] = f"outcome metric {len(self.metrics)}"

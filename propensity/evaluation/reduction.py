@@ -5,8 +5,6 @@ from dataclasses import dataclass, field, replace
 from itertools import chain
 from pathlib import Path
 
-import numpy as np
-
 from propensity.evaluation import breakdown
 from propensity.evaluation.click_models import Weighing
 from propensity.evaluation.event_ids import EventIdCollector, EventIds
@@ -25,14 +23,13 @@ from propensity.model.errors import InvalidInput, shown
 from propensity.model.limits import Limits
 from propensity.model.stored import StoredExperiment
 from propensity.model.wording import option
-from propensity.stats.rows import CheckedRows
+from propensity.stats.rows import NO_DAY, CheckedRows
 from propensity.tables import columns
 from propensity.tables.source import Source
 from propensity.tables.streams import Progress
 
 Tables = Source | Sequence[Source] | None  # a table may come in parts
 
-_NO_DAY = np.iinfo(np.int32).min
 
 
 @dataclass(frozen=True)
@@ -250,6 +247,6 @@ class _Pass:
             units=rows.unit,
             contexts=rows.context if rows.unit is None and unit != "row" else None,
             segments=rows.segment,
-            days=None if rows.day is None else rows.day.fill_null(_NO_DAY).to_numpy(),
+            days=None if rows.day is None else rows.day.fill_null(NO_DAY).to_numpy(),
             pages=pages,
         )

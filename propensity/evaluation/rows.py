@@ -141,7 +141,7 @@ def given(cells: pl.Series | None) -> pl.Series:
 
 
 def nulls(rows: int) -> pl.Series:
-    return pl.Series(dtype=pl.Float64).extend_constant(None, rows)
+    return pl.repeat(None, rows, dtype=pl.Float64, eager=True)
 
 
 def numbers(values: Floats) -> pl.Series:

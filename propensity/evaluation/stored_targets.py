@@ -61,13 +61,13 @@ class StoredTargets(TargetSource):
             file.want("eligibility", required=False)
         if file.is_own:
             file.want("version")
-        elif computed and self._stored.spec.slate and not file.is_paged:
-            if file.sole("position") is not None:
-                fault = (
-                    f"has positions, and experiment {shown(self._stored.name)} decides whole "
-                    f"pages; set {option('slate')} to the column that groups its rows into pages"
-                )
-                raise columns.column_problem("missing_column", file.table, "slate", fault)
+        has_loose_slots = not file.is_paged and file.sole("position") is not None
+        if computed and self._stored.spec.slate and has_loose_slots:
+            fault = (
+                f"has positions, and experiment {shown(self._stored.name)} decides whole "
+                f"pages; set {option('slate')} to the column that groups its rows into pages"
+            )
+            raise columns.column_problem("missing_column", file.table, "slate", fault)
         return list(policies)
 
     def fill(self, stream: Iterable[Rows]) -> Iterator[Rows]:

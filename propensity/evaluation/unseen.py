@@ -55,7 +55,7 @@ class UnseenActions:
                 message=f"{100 * unseen['mass'].sum() / self.rows:.3g}% of this target's "
                 f"probability is on actions that never occur in the log's {self.rows:,} rows: "
                 f"{listed(examples.head(_EXAMPLES).to_list())}{more}. IPW leaves out what they "
-                "would earn. Check how their ids are spelled, or log with a policy that takes them.",
+                "would earn. Check how their ids are spelled, or log so that they are taken.",
                 voids=True,
             )
 

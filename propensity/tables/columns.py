@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 from typing import Final
 
 from propensity.model.errors import InvalidInput, shown
@@ -82,6 +83,7 @@ NUMBER: Final = re.compile(r"[-+]?[\d.,]+%?")
 _LISTED = 40
 
 
+@lru_cache(maxsize=4096)
 def plain(name: str) -> str:
     """A name without what people vary: `Item ID`, `itemId` and `item_id` are one."""
     return re.sub(r"[\s_.\-]+", "", unicodedata.normalize("NFKC", name).casefold())

@@ -76,7 +76,7 @@ class Buckets:
 def buckets(
     frames: Iterable[pl.DataFrame], key: str, scratch: Path, progress: Progress = lambda _: None
 ) -> Iterator[Iterator[pl.DataFrame]]:
-    """`frames` is read to its end before the first bucket comes, and `progress` tells of the rest."""
+    """`frames` is read to its end before the first bucket comes. `progress` is of the rest."""
     with closing(Buckets(key, scratch)) as found:
         for frame in frames:
             found.add(frame)

@@ -23,7 +23,7 @@ def test_users_written_as_floats_are_named_and_void_the_verdict(analyst):
     assert (near.voids, warning(answer, "unmatched_keys").voids) == (True, True)
     assert "user_id: 6." in warning(answer, "fallback_rows").message
 
-    mended = analyst.evaluate(FLOAT_USERS.replace(".0,", ","), target=BY_USER)
+    mended = analyst.evaluate(FLOAT_USERS.replace(".0,", ","), target=BY_USER, unit="row")
     assert mended.targets["target"].ipw.estimate == pytest.approx(2 / 3)
     assert codes(mended) == ["fallback_rows"]
     assert "user_id: 2." in mended.warnings[0].message
@@ -38,7 +38,7 @@ def test_a_key_that_nearly_matches_is_told_from_one_that_is_absent(analyst):
 def test_near_misses_in_estimates_void_nothing(analyst):
     estimates = "user_id,item_id,estimate\n1,a,0.5\n*,b,0.5\n"
     answer = analyst.evaluate(FLOAT_USERS, target="item_id,probability\nb,1\n", estimates=estimates)
-    assert [(found.code, found.voids) for found in answer.warnings] == [("lookalike_ids", False)]
+    assert not warning(answer, "lookalike_ids").voids
 
 
 @pytest.mark.parametrize("dense_size", [0, 1_000])

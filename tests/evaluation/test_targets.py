@@ -42,6 +42,7 @@ def test_tables_give_what_dense_arrays_give_over_many_chunks(analyst):
         .write_csv(),
         estimates=as_parquet(keys | {"estimate": estimates.ravel()}),
         baseline="old",
+        unit="row",
     )
     w, found = new[x, a] / logging[x, a], answer.targets["new"]
     for estimate, terms in (
