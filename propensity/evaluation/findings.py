@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from operator import add
 from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
-from propensity.evaluation.options import LogOptions
 from propensity.evaluation.event_ids import EventIds
+from propensity.evaluation.options import LogOptions
 from propensity.model.errors import InvalidInput, shown
 from propensity.model.wording import option
 from propensity.tables import columns

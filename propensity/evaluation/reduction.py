@@ -31,7 +31,6 @@ from propensity.tables.streams import Progress
 Tables = Source | Sequence[Source] | None  # a table may come in parts
 
 
-
 @dataclass(frozen=True)
 class Reduction:
     """Merges with `+` in any order, and pickles. `Reduction()` is that of no files."""

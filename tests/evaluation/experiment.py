@@ -24,7 +24,9 @@ class Experiment:
         return self._past if digest == "s" else None
 
     def contexts(self, ids):
-        return (StoredContext(id_, "c", self._contexts[id_]) for id_ in ids if id_ in self._contexts)
+        return (
+            StoredContext(id_, "c", self._contexts[id_]) for id_ in ids if id_ in self._contexts
+        )
 
     def shares(self):
         return {id_: (1.0, len(context.actions)) for id_, context in self._contexts.items()}

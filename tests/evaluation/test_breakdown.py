@@ -82,7 +82,9 @@ def test_a_log_without_times_has_no_days(analyst):
 
 
 def test_a_column_of_ids_is_refused_as_segments(analyst):
-    rows = [{"id": n, "group": n % 15, "propensity": 1, "reward": 1, "target_t": 1} for n in range(200)]
+    rows = [
+        {"id": n, "group": n % 15, "propensity": 1, "reward": 1, "target_t": 1} for n in range(200)
+    ]
     analyst.refusal("too_many_segments", as_csv(rows), by="id")
     assert analyst.evaluate(as_csv(rows), by="id", segment="7").rows == 1
     assert analyst.evaluate(as_csv(rows), by="group").rows == 200

@@ -53,7 +53,9 @@ def test_an_impossible_weight_makes_a_bad_row(analyst, name, cell):
 
 
 def test_a_column_with_the_targets_action(analyst):
-    log = "action,propensity,reward,target_action\n" + "0,0.5,1,0\n1,0.5,0,0\n0,0.5,0,1\n1,0.5,1,1\n"
+    log = (
+        "action,propensity,reward,target_action\n" + "0,0.5,1,0\n1,0.5,0,0\n0,0.5,0,1\n1,0.5,1,1\n"
+    )
     misread = warning(analyst.evaluate(log), "target_is_an_action")
     assert misread.voids
     assert "target_action=target_action" in misread.message
@@ -116,7 +118,10 @@ def test_only_a_misread_log_of_two_actions_is_taken_for_one_of_treatments(analys
     for low, high in ((0.05, 0.95), (0.1, 0.4), (0.6, 0.9)):
         treated = random.uniform(low, high, 5_000)
         action = (random.random(5_000) < treated).astype(int)
-        for column, is_misread in ((np.where(action, treated, 1 - treated), False), (treated, True)):
+        for column, is_misread in (
+            (np.where(action, treated, 1 - treated), False),
+            (treated, True),
+        ):
             log = {"action": action, "propensity": column, "reward": action, "target_t": column}
             assert ("treated_propensity" in codes(analyst.evaluate(as_parquet(log)))) == is_misread
 
@@ -161,7 +166,9 @@ def test_files_must_agree_on_what_a_role_means(analyst):
 )
 def test_an_option_that_cannot_apply_is_refused(analyst, options):
     log = "action,position,propensity,reward,target_t\n1,1,0.5,1,1\n"
-    assert f"{next(iter(options))}=" in analyst.refusal("inapplicable_option", log, **options).detail
+    assert (
+        f"{next(iter(options))}=" in analyst.refusal("inapplicable_option", log, **options).detail
+    )
 
 
 @pytest.mark.parametrize("name", ["reward", "action", "propensity", "cost", "row_weight", "slate"])

@@ -35,7 +35,9 @@ def leaves(value):
 
 
 def own_file(analyst, *rows):
-    rows = [OWN | {"event_id": str(n), "reward": 1, "target_t": 1} | row for n, row in enumerate(rows)]
+    rows = [
+        OWN | {"event_id": str(n), "reward": 1, "target_t": 1} | row for n, row in enumerate(rows)
+    ]
     return replace(analyst.source(as_parquet(rows), "the log"), is_internal=True)
 
 
@@ -54,7 +56,11 @@ def test_the_sum_of_files_is_the_whole(analyst):
         }
         return analyst.source(pl.DataFrame(rows).write_csv(), name)
 
-    sources = [file("a", ["x", "Y"], ["1", "5"]), file("b", ["y", "Z"], ["2.0"]), file("c", ["x"], ["2"])]
+    sources = [
+        file("a", ["x", "Y"], ["1", "5"]),
+        file("b", ["y", "Z"], ["2.0"]),
+        file("c", ["x"], ["2"]),
+    ]
     table = "user,action,target_old,target_new\n1,x,1,0\n1,y,0,1\n2,z,1,1\n*,x,0.5,0\n*,w,0.5,1\n"
     options = EvaluationOptions(baseline="old", by="device", metrics="revenue", bad_rows="skip")
     tables = {"target": analyst.source(table, "target")}
@@ -97,7 +103,9 @@ def test_only_a_reduction_that_read_stored_contexts_says_so(analyst):
     sources = [own_file(analyst, {})]
     for name, expected in (("t", False), ("later", True)):
         stored = Experiment({"u": {"a": 1}}, targets={name: {"kind": "uniform"}})
-        assert reduced(analyst, sources, EvaluationOptions(), stored=stored).used_contexts == expected
+        assert (
+            reduced(analyst, sources, EvaluationOptions(), stored=stored).used_contexts == expected
+        )
 
 
 def test_outages_are_left_out_on_request(analyst):
@@ -105,11 +113,16 @@ def test_outages_are_left_out_on_request(analyst):
         return datetime(2026, 1, 1, hour, tzinfo=UTC)
 
     sources = [own_file(analyst, *({"time": at(hour), "reward": hour} for hour in range(8)))]
-    outages, notices = [(at(5), at(6)), (at(1), at(4)), (at(2), at(3))], [Notice(code="outage", message="")]
+    outages, notices = (
+        [(at(5), at(6)), (at(1), at(4)), (at(2), at(3))],
+        [Notice(code="outage", message="")],
+    )
 
     def answer(**options):
         options = EvaluationOptions(**options)
-        return conclude(reduced(analyst, sources, options, outages=outages), options, notices=notices)
+        return conclude(
+            reduced(analyst, sources, options, outages=outages), options, notices=notices
+        )
 
     assert (answer().rows, codes(answer())) == (8, ["outage"])
     skipping = answer(outages="skip")

@@ -34,7 +34,9 @@ def test_outcomes_that_match_nothing_are_counted_or_refused(analyst):
 def test_repeats_are_refused_unless_told_how_to_combine(analyst, combine, earned):
     parts = ["event_id,revenue\ne3,\ne3,2\n", "revenue,event_id\n5,e3\n1,e3\n"]
     problem = analyst.refusal("repeated_outcome", LOG, outcomes=parts)
-    assert "outcomes-0, line 3: the event 'e3' also has an outcome in outcomes-0, line 2" in str(problem)
+    assert "outcomes-0, line 3: the event 'e3' also has an outcome in outcomes-0, line 2" in str(
+        problem
+    )
     assert analyst.ipw(LOG, outcomes=parts, combine=combine) == earned * 4 / 4
 
 
@@ -55,10 +57,15 @@ def test_a_bad_outcome_is_refused_even_when_skipping(analyst):
 
 
 def test_the_outcome_of_a_row_that_is_left_out_is_no_stray(analyst):
-    log = "event_id,ts,propensity,target_t\n1,2026-01-01,0.5,1\n2,2026-01-02,0.25,1\n3,2026-01-02,0,1\n"
+    log = "event_id,ts,propensity,target_t\n1,2026-01-01,0.5,1\n"
+    log += "2,2026-01-02,0.25,1\n3,2026-01-02,0,1\n"
     clicks = "event_id,click\n1,1\n2,1\n3,1\n"
     answer = analyst.evaluate(log, outcomes=clicks, since="2026-01-02", bad_rows="skip")
-    assert (answer.rows, answer.targets["t"].ipw.estimate, codes(answer)) == (1, 4, ["skipped_rows"])
+    assert (answer.rows, answer.targets["t"].ipw.estimate, codes(answer)) == (
+        1,
+        4,
+        ["skipped_rows"],
+    )
 
 
 def test_metrics_may_come_from_either_table(analyst):
@@ -76,7 +83,9 @@ def test_an_outcome_names_its_slot_by_position_or_by_action(analyst, slot):
 
 
 def test_an_outcome_never_counts_for_several_rows(analyst):
-    problem = analyst.refusal("ambiguous_outcome", PAGES, outcomes="page,click\np2,1\n", slate="page")
+    problem = analyst.refusal(
+        "ambiguous_outcome", PAGES, outcomes="page,click\np2,1\n", slate="page"
+    )
     assert "line 2: the event 'p2' has 2 rows" in problem.detail
 
 

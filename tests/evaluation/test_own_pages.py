@@ -76,14 +76,18 @@ def test_logged_and_later_targets_under_any_weights(neyman, model, theta):
     assert values(answer, *PAGES) == pytest.approx(truths)
     new, again = (answer["targets"][name] for name in ("new", "again"))
     assert again["dr"]["estimate"] == pytest.approx(new["dr"]["estimate"])
-    assert again["diagnostics"]["uncovered_mass"] == pytest.approx(new["diagnostics"]["uncovered_mass"])
+    assert again["diagnostics"]["uncovered_mass"] == pytest.approx(
+        new["diagnostics"]["uncovered_mass"]
+    )
 
 
 def test_the_uncovered_mass_depends_on_the_click_model(on_policy):
     slot, _ = on_policy
 
     def uncovered(model):
-        return evaluated(slot, click_model=model)["targets"]["late"]["diagnostics"]["uncovered_mass"]
+        return evaluated(slot, click_model=model)["targets"]["late"]["diagnostics"][
+            "uncovered_mass"
+        ]
 
     # Logging shows abc or cad, or their first two. `late` is dca, with every slot out of place,
     # but only on a page of two is d never shown at all.
@@ -108,7 +112,9 @@ def test_an_export_needs_no_option(neyman, format_):
     slot, log = neyman
     answer = ok(slot.client.post("/evaluate", content=slot.export(format_)))
     assert (answer["decisions"], answer["click_model"], answer["looks"]) == (60, "exposure", "one")
-    assert values(answer, *TARGETS) == pytest.approx([expected(log, n, "exposure") for n in TARGETS])
+    assert values(answer, *TARGETS) == pytest.approx(
+        [expected(log, n, "exposure") for n in TARGETS]
+    )
     assert "repeated_event_ids" not in [found["code"] for found in answer["warnings"]]
 
 

@@ -47,7 +47,9 @@ def test_contexts_and_actions_that_nearly_match_are_named(analyst):
     answer = analyst.evaluate(as_jsonl([row("7.0"), row()]), stored=stored)
     assert "action '7' where the log has '7.0'" in warning(answer, "lookalike_ids").message
     only_fallback = Experiment({"*": CONTEXTS["*"]}, **UNIFORM)
-    assert codes(analyst.evaluate(as_jsonl([row()]), stored=only_fallback)) == ["eligibility_assumed"]
+    assert codes(analyst.evaluate(as_jsonl([row()]), stored=only_fallback)) == [
+        "eligibility_assumed"
+    ]
 
 
 def test_a_stored_action_that_never_occurs_is_told(analyst):

@@ -44,8 +44,12 @@ def test_near_misses_in_estimates_void_nothing(analyst):
 @pytest.mark.parametrize("dense_size", [0, 1_000])
 def test_a_table_with_several_keys_falls_back_in_its_context(analyst, monkeypatch, dense_size):
     monkeypatch.setattr(lookup, "_LARGEST_DENSE_INDEX", dense_size)
-    target = "position,user,day,action,probability\n1,u,x,a,1\n2,u,x,a,0.5\n2,u,x,b,0.5\n2,*,y,b,1\n"
-    log = "user,position,day,action,propensity,reward\nu,1,x,a,0.5,1\nu,2,x,a,0.5,2\nv,2,y,b,0.5,4\n"
+    target = (
+        "position,user,day,action,probability\n1,u,x,a,1\n2,u,x,a,0.5\n2,u,x,b,0.5\n2,*,y,b,1\n"
+    )
+    log = (
+        "user,position,day,action,propensity,reward\nu,1,x,a,0.5,1\nu,2,x,a,0.5,2\nv,2,y,b,0.5,4\n"
+    )
     assert analyst.ipw(log + "u,1,x,z,0.5,8\n", target=target) == (2 + 2 + 8) / 4
     assert len(analyst.bad_rows(log + "v,1,y,a,0.5,1\nu,2,y,b,0.5,1\n", target=target)) == 2
 
@@ -82,7 +86,9 @@ def test_numbers_by_another_name_are_not_taken_for_a_list(analyst, column):
     ],
 )
 def test_scores_take_a_policy(analyst, policy, probability):
-    scores = "user_id,item_id,score,other\nu1,1,0.8,0\nu1,2,0.3,1\nu1,3,0.8,0\nu2,1,0.1,0\nu2,2,0.6,1\n"
+    scores = (
+        "user_id,item_id,score,other\nu1,1,0.8,0\nu1,2,0.3,1\nu1,3,0.8,0\nu2,1,0.1,0\nu2,2,0.6,1\n"
+    )
     found = analyst.ipw(TWO_USERS, target=scores, target_policy=policy)
     assert found == pytest.approx(probability / 0.5 / 4)
 
@@ -124,5 +130,7 @@ def test_sound_logs_are_rarely_said_to_lack_an_action(alpha, top, rows):
 
 
 def test_integer_ids_match_their_text(analyst):
-    log = as_parquet({"user_id": [1.0, 2.0], "item_id": [7, 8], "pscore": [0.5, 0.5], "click": [1, 1]})
+    log = as_parquet(
+        {"user_id": [1.0, 2.0], "item_id": [7, 8], "pscore": [0.5, 0.5], "click": [1, 1]}
+    )
     assert analyst.ipw(log, target="user_id,item_id,probability\n1,7,1\n2,7,1\n") == 1
