@@ -19,6 +19,9 @@ services:
       PROPENSITY_SERVE_KEYS: ${PROPENSITY_SERVE_KEYS:-}
       PROPENSITY_ANALYST_KEYS: ${PROPENSITY_ANALYST_KEYS:-}
       PROPENSITY_ADMIN_KEYS: ${PROPENSITY_ADMIN_KEYS:-}
+      PROPENSITY_ARCHIVE: ${PROPENSITY_ARCHIVE:-}
+    # The AWS_ variables, for an archive on S3.
+    env_file: ${S3_ENV_FILE:-/dev/null}
     volumes:
       - propensity-data:/data
 
@@ -47,6 +50,21 @@ services:
     volumes:
       - redis-data:/data
 
+  # An object store for the archive, started only by `--profile s3`. Only its S3 port listens
+  # beyond its own container, and that is not published.
+  seaweedfs:
+    profiles: [s3]
+    image: chrislusf/seaweedfs:4.48
+    restart: unless-stopped
+    command: >-
+      server -s3 -dir=/data -ip=127.0.0.1 -ip.bind=127.0.0.1 -s3.ip.bind=0.0.0.0
+      -master.telemetry=false -s3.port.iceberg=0 -s3.port.lance=0
+      -master.volumeSizeLimitMB=1024 -volume.max=0
+    env_file: ${S3_ENV_FILE:-/dev/null}
+    volumes:
+      - seaweedfs-data:/data
+
 volumes:
+  seaweedfs-data:
   propensity-data:
   redis-data:

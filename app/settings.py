@@ -17,7 +17,7 @@ from pydantic import (
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
 from propensity.model.errors import InvalidInput, shown
-from propensity.model.limits import MIB, Limits
+from propensity.model.limits import GIB, MIB, Limits
 
 ENV_PREFIX = "PROPENSITY_"
 DEFAULT_PORT = 8000
@@ -67,6 +67,7 @@ class Settings(BaseSettings, Limits):
     archive: str | None = None  # a folder, or s3://bucket/prefix
     archive_interval_seconds: float = Field(default=5.0, ge=0.05)
     dask: str | None = None
+    totals_bytes: int = Field(default=GIB, ge=0)
 
     serve_keys: Secrets = ()
     analyst_keys: Secrets = ()
@@ -101,6 +102,15 @@ class Settings(BaseSettings, Limits):
     @property
     def scratch_dir(self) -> Path:
         return self.data_dir / "tmp"
+
+    @property
+    def totals_dir(self) -> Path:
+        return self.data_dir / "totals"
+
+    @property
+    def limits(self) -> Limits:
+        """Without the keys, for work that leaves this machine."""
+        return Limits(**self.model_dump(include=set(Limits.model_fields)))
 
     @property
     def has_keys(self) -> bool:

@@ -1,98 +1,153 @@
-"""Jobs that read a log or plan one."""
+"""Jobs that evaluate an uploaded log, or the service's own."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import closing
+from itertools import compress
 from pathlib import Path
+from tempfile import mkdtemp
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
-from app.jobs.own_log import OwnLog
+from app.jobs.own_log import OwnLog, Snapshot
+from app.jobs.totals_cache import TotalsCache
 from app.settings import Settings
-from app.store import experiments
 from app.store.experiments import Experiment
 from app.store.reader import ExperimentReader, open_store
-from propensity.evaluation.models import EvaluationOptions, LogOptions
-from propensity.model.validation import parse
-from propensity.planning.models import DEFAULT_LEVEL, Calibration, Plan, PlanRequest
+from propensity.evaluation.answers import Evaluation
+from propensity.evaluation.options import EvaluationOptions
+from propensity.model.errors import Problem, Unavailable
+from propensity.report.headline import Estimator
 from propensity.tables.source import Source
 
-Log = Sequence[Source] | OwnLog
+if TYPE_CHECKING:
+    from propensity.evaluation.evaluate import Reduction
+
+Format = Literal["json", "html", "view", "summary"]
+TRIES = 2
 
 
-@dataclass(frozen=True)
-class Inputs:
-    log: Log
-    experiment: Experiment | None
-    target: Source | None = None
-    estimates: Source | None = None
+class Request(NamedTuple):
+    options: EvaluationOptions
+    format: Format
+    estimator: Estimator
 
 
-def evaluate_log(
-    settings: Settings, inputs: Inputs, options: EvaluationOptions, scratch: Path, as_html: bool
+def evaluate_upload(
+    settings: Settings,
+    files: Mapping[str, Sequence[Source]],
+    experiment: Experiment | None,
+    request: Request,
+    scratch: Path,
 ) -> str:
     from propensity.evaluation.evaluate import evaluate
-    from propensity.report.page import render
 
     with open_store(settings) as db:
-        logs = _sources(settings, inputs.log, scratch)
         evaluation = evaluate(
-            logs,
-            options,
-            target=inputs.target,
-            estimates=inputs.estimates,
-            stored=ExperimentReader(db, inputs.experiment) if inputs.experiment else None,
+            files["log"],
+            request.options,
+            target=files["target"],
+            estimates=files["estimates"],
+            outcomes=files["outcomes"],
+            stored=ExperimentReader(db, experiment) if experiment else None,
             scratch=scratch,
             limits=settings,
         )
-    if as_html:
-        tables = [table.name for table in (inputs.target, inputs.estimates) if table]
-        return render(evaluation, [log.name for log in logs], tables)
-    return evaluation.model_dump_json()
+    tables = [found[0].name for role, found in files.items() if found and role != "log"]
+    return _written(evaluation, request, [log.name for log in files["log"]], tables)
 
 
-def make_plan(settings: Settings, body: bytes) -> str:
-    from propensity.planning.plan import plan
+def evaluate_own_log(
+    settings: Settings, experiment: Experiment, request: Request, scratch: Path
+) -> str:
+    for _ in range(TRIES):
+        try:
+            return _evaluate_snapshot(settings, experiment, request, scratch)
+        except FileNotFoundError:
+            pass
+        except Problem as problem:
+            if problem.code not in ("no_such_file", "object_changed"):
+                raise
+    raise Unavailable(
+        "log_changed", "Files left the log while it was read, by erasure or retention. Try again."
+    )
 
-    request = parse(PlanRequest, body, settings)
+
+def _evaluate_snapshot(
+    settings: Settings, experiment: Experiment, request: Request, parent: Path
+) -> str:
+    from propensity.evaluation.evaluate import conclude, merge
+
+    options, scratch = request.options, Path(mkdtemp(dir=parent))
+    snapshot = OwnLog(experiment, options.since, options.until).snapshot(settings, scratch)
+    # The snapshot holds just the period, so a file's totals serve every period that includes it.
+    options = options.model_copy(update={"since": None, "until": None})
     with open_store(settings) as db:
-        stored = None
-        if request.experiment is not None:
-            db.run(db.store.verify())
-            stored = ExperimentReader(db, db.run(experiments.get(db.redis, request.experiment)))
-        return plan(request, stored, settings).model_dump_json()
+        stored = ExperimentReader(db, experiment)
+        parts = _reductions(settings, experiment, stored, snapshot, options, scratch)
+        evaluation = conclude(
+            merge(parts, scratch), options, stored=stored, notices=snapshot.notices
+        )
+    return _written(evaluation, request, [f"the log of {experiment.name}{_period(request.options)}"], [])
 
 
-def calibrate_log(
-    settings: Settings, experiment: Experiment, log: Log, options: LogOptions, scratch: Path
-) -> Calibration:
-    from propensity.planning.calibrate import calibrate
-
-    with open_store(settings) as db:
-        logs, stored = _sources(settings, log, scratch), ExperimentReader(db, experiment)
-        return calibrate(logs, options, stored, scratch, settings)
-
-
-def tune_log(
+def _reductions(
     settings: Settings,
     experiment: Experiment,
-    log: Log,
-    options: LogOptions,
+    stored: ExperimentReader,
+    snapshot: Snapshot,
+    options: EvaluationOptions,
     scratch: Path,
-    *,
-    n: int | None,
-    margin: float | None,
-    level: float = DEFAULT_LEVEL,
-) -> Plan:
-    from propensity.planning.tune import tune
+) -> Iterator["Reduction"]:
+    """The totals of each run of files: from the cache, from the cluster, or worked out here."""
+    from propensity.evaluation import cluster
+    from propensity.evaluation.evaluate import reduce_log
 
-    with open_store(settings) as db:
-        logs, stored = _sources(settings, log, scratch), ExperimentReader(db, experiment)
-        return tune(logs, options, stored, scratch, settings, n=n, margin=margin, level=level)
+    outages = snapshot.outages if options.outages == "skip" else ()
+    # The ramp and the design change no logged row, and moving the ramp should not empty the cache.
+    spec = experiment.spec.model_dump_json(exclude={"ramp", "design"})
+    asked = options.model_dump_json(exclude={"level", "looks", "horizon"})
+    question = repr((cluster.VERSIONS, spec, asked, outages, settings.max_id_length))
+    cache = TotalsCache(settings, experiment.uid, question)
+    lasting = [source for source in snapshot.sources if source.fingerprint]
+    passing = [source for source in snapshot.sources if not source.fingerprint]
+    groups = [*cluster.grouped(lasting), *([passing] if passing or not lasting else [])]
+
+    def is_for_the_cluster(group: list[Source]) -> bool:
+        return bool(settings.dask) and group is not passing and not cache.has(group)
+
+    sent = list(map(is_for_the_cluster, groups))
+    limits = settings.limits
+    task = cluster.Task(
+        options, limits, "http", {}, cluster.SpecOnly(stored.name, stored.spec), outages
+    )
+    remote = cluster.reduce_on_cluster(settings.dask or "", list(compress(groups, sent)), task)
+    with closing(remote):  # it connects at the first `next`
+        for group, was_sent in zip(groups, sent, strict=True):
+            reduction = None if was_sent else cache.get(group)
+            if reduction is None:
+                reduction = next(remote) if was_sent else None
+                if reduction is None:
+                    reduction = reduce_log(
+                        group, options, stored=stored, scratch=scratch, limits=limits, outages=outages
+                    )
+                cache.put(group, reduction)
+            yield reduction
 
 
-def _sources(settings: Settings, log: Log, scratch: Path) -> Sequence[Source]:
-    if not isinstance(log, OwnLog):
-        return log
-    name = f"the log of {log.experiment.name}"
-    for word, time in (("from", log.since), ("until", log.until)):
-        if time is not None:
-            name += f" {word} {time.isoformat(' ')}"
-    return [Source(path, name, is_internal=True) for path in log.files(settings, scratch)]
+def _period(options: EvaluationOptions) -> str:
+    ends = {"from": options.since, "until": options.until}
+    return "".join(f" {word} {time.isoformat(' ')}" for word, time in ends.items() if time)
+
+
+def _written(evaluation: Evaluation, request: Request, logs: list[str], tables: list[str]) -> str:
+    from propensity.report.page import render
+    from propensity.report.view import summary, view
+
+    match request.format:
+        case "html":
+            return render(evaluation, logs, tables, request.estimator)
+        case "view":
+            return view(evaluation)
+        case "summary":
+            return summary(evaluation, request.estimator)
+        case "json":
+            return evaluation.model_dump_json()
