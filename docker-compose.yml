@@ -20,8 +20,13 @@ services:
       PROPENSITY_ANALYST_KEYS: ${PROPENSITY_ANALYST_KEYS:-}
       PROPENSITY_ADMIN_KEYS: ${PROPENSITY_ADMIN_KEYS:-}
       PROPENSITY_ARCHIVE: ${PROPENSITY_ARCHIVE:-}
-    # The AWS_ variables, for an archive on S3.
-    env_file: ${S3_ENV_FILE:-/dev/null}
+      # For an archive on S3. Each is passed on only if it is set.
+      AWS_ACCESS_KEY_ID:
+      AWS_SECRET_ACCESS_KEY:
+      AWS_REGION:
+      AWS_ENDPOINT_URL:
+      AWS_ALLOW_HTTP:
+      AWS_EC2_METADATA_DISABLED:
     volumes:
       - propensity-data:/data
 
@@ -60,7 +65,9 @@ services:
       server -s3 -dir=/data -ip=127.0.0.1 -ip.bind=127.0.0.1 -s3.ip.bind=0.0.0.0
       -master.telemetry=false -s3.port.iceberg=0 -s3.port.lance=0
       -master.volumeSizeLimitMB=1024 -volume.max=0
-    env_file: ${S3_ENV_FILE:-/dev/null}
+    environment:
+      AWS_ACCESS_KEY_ID:
+      AWS_SECRET_ACCESS_KEY:
     volumes:
       - seaweedfs-data:/data
 

@@ -29,6 +29,7 @@ def test_its_redis_and_its_variables_start_with_no_warning(make_service, tmp_pat
     settings = {
         name.removeprefix(ENV_PREFIX).lower(): by_default(value)
         for name, value in SERVICES["propensity"]["environment"].items()
+        if name.startswith(ENV_PREFIX)
     }
     as_redis_comes = {"appendonly": "no", "appendfsync": "everysec"}
     with RedisServer(tmp_path / "redis", **as_redis_comes | options) as server:
