@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from app.commands.archive import archive
 from app.commands.demo import demo
 from app.commands.evaluate import evaluate
 from app.commands.reproduce import reproduce
@@ -15,6 +16,7 @@ from propensity.model.errors import Problem
 cli = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for command in (serve, demo, evaluate, reproduce):
     cli.command()(command)
+cli.add_typer(archive, name="archive")
 
 
 def _show_version(asked: bool) -> None:

@@ -96,10 +96,6 @@ class Settings(BaseSettings, Limits):
         return self.archive or str(self.data_dir / "archive")
 
     @property
-    def archive_dir(self) -> Path:
-        return Path(self.archive_location)
-
-    @property
     def scratch_dir(self) -> Path:
         return self.data_dir / "tmp"
 

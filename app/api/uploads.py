@@ -28,9 +28,14 @@ SERVING_WITHIN_SECONDS = 0.01
 Files = dict[str, list[Source]]
 
 
-async def receive_files(workspace: Workspace, fields: Sequence[str]) -> Files:
-    """The files by field, empty for those not sent. A raw body is the first field's."""
-    with closing(_Spool(workspace.folder, fields)) as spool:
+async def receive_files(
+    workspace: Workspace, fields: Sequence[str], *, any_name: bool = False
+) -> Files:
+    """The files by field, empty for those not sent. A raw body is the first field's.
+
+    So is a part of any other name, with `any_name` or where there is only one field.
+    """
+    with closing(_Spool(workspace.folder, fields, any_name or len(fields) == 1)) as spool:
         if boundary := _boundary(workspace.request):
             try:
                 await _pump(workspace, _Multipart(spool, boundary).write)
@@ -130,7 +135,8 @@ async def _pump(workspace: Workspace, write: Callable[[bytes], object]) -> None:
 
 
 class _Spool:
-    def __init__(self, folder: Path, fields: Sequence[str]) -> None:
+    def __init__(self, folder: Path, fields: Sequence[str], any_name: bool = False) -> None:
+        self._any_name = any_name
         self._folder = folder
         self._fields = fields
         self._file: BinaryIO | None = None
@@ -139,7 +145,7 @@ class _Spool:
         self.is_complete = False
 
     def begin(self, field: str, filename: str, final_size: int | None = None) -> None:
-        if len(self._fields) == 1:  # there is nothing to confuse it with
+        if self._any_name and field not in self._fields:
             field = self._fields[0]
         if field not in self._fields:
             raise InvalidInput(

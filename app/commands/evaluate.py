@@ -61,7 +61,12 @@ def evaluate(
     ):
         options, task = _options(flags), bar.add_task("Evaluating", total=1.0)
         found = evaluate_tables(
-            files, tables, options, load_settings().limits, dask, lambda done: bar.update(task, completed=done)
+            files,
+            tables,
+            options,
+            load_settings().limits,
+            dask,
+            lambda done: bar.update(task, completed=done),
         )
     if as_json:
         print(found.evaluation.model_dump_json(indent=2, ensure_ascii=True))

@@ -33,7 +33,9 @@ def _flag(name: str, field: FieldInfo) -> inspect.Parameter:
         show_default=False if field.default in (None, False) else str(field.default),
     )
     annotation = Annotated[_type(field.annotation) | None, flag]  # type: ignore[valid-type]
-    return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
+    return inspect.Parameter(
+        name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
+    )
 
 
 def _type(annotation: Any) -> Any:

@@ -86,7 +86,7 @@ def _evaluate_snapshot(
         evaluation = conclude(
             merge(parts, scratch), options, stored=stored, notices=snapshot.notices
         )
-    return _written(evaluation, request, [f"the log of {experiment.name}{_period(request.options)}"], [])
+    return _written(evaluation, request, [snapshot.name], [])
 
 
 def _reductions(
@@ -127,15 +127,15 @@ def _reductions(
                 reduction = next(remote) if was_sent else None
                 if reduction is None:
                     reduction = reduce_log(
-                        group, options, stored=stored, scratch=scratch, limits=limits, outages=outages
+                        group,
+                        options,
+                        stored=stored,
+                        scratch=scratch,
+                        limits=limits,
+                        outages=outages,
                     )
                 cache.put(group, reduction)
             yield reduction
-
-
-def _period(options: EvaluationOptions) -> str:
-    ends = {"from": options.since, "until": options.until}
-    return "".join(f" {word} {time.isoformat(' ')}" for word, time in ends.items() if time)
 
 
 def _written(evaluation: Evaluation, request: Request, logs: list[str], tables: list[str]) -> str:

@@ -147,7 +147,8 @@ def _connected(address: str) -> Iterator[Any]:
         import distributed
     except ImportError:
         raise InvalidInput(
-            "missing_extra", f"{option('dask')} needs Dask; install Propensity with its extra `dask`"
+            "missing_extra",
+            f"{option('dask')} needs Dask; install Propensity with its extra `dask`",
         ) from None
     try:
         client: Any = distributed.Client(address, timeout=WAIT_SECONDS, set_as_default=False)  # type: ignore[no-untyped-call]

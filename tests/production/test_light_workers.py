@@ -13,7 +13,9 @@ HEAVY = ("polars", "scipy", "pyarrow", "pandas")
 
 def loaded_by(process):
     maps = Path(f"/proc/{process.pid}/maps").read_text()
-    return {name for name in HEAVY if f"site-packages/{name}" in maps.replace("/_polars", "/polars")}
+    return {
+        name for name in HEAVY if f"site-packages/{name}" in maps.replace("/_polars", "/polars")
+    }
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads a process's libraries from /proc")
