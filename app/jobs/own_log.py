@@ -41,11 +41,6 @@ class OwnLog:
             taking = take(db.store, self.experiment, scratch, self.since, self.until, name)
             return Snapshot(name, *db.run(taking))
 
-    def files(self, settings: Settings, scratch: Path) -> list[Path]:
-        from app.store.archiving import copies
-
-        return copies(self.snapshot(settings, scratch).sources, scratch, 2)
-
 
 def archive_batch(settings: Settings, experiment: Identity) -> int:
     from app.store.archiving import archive_closed

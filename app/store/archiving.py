@@ -162,23 +162,3 @@ class _Batch:
 def _fits_version_1(rows: pl.DataFrame) -> bool:
     """In a cluster, a failover can undo the raising of the format and keep what followed it."""
     return all(rows[name].null_count() == rows.height for name in ("user", "attribute", "position"))
-
-
-def copies(sources: list["Source"], scratch: "Path", version: int) -> list["Path"]:
-    from propensity.tables.formats.archive import NO_LIMITS, read_log
-    from propensity.tables.log_format import RENAMED_SINCE_1, SCHEMA, SCHEMA_1
-
-    columns = {name: pl.col(name) for name in SCHEMA}
-    if version == 1:
-        columns = {name: pl.col(RENAMED_SINCE_1.get(name, name)) for name in SCHEMA_1}
-    paths = []
-    for at, chunk in enumerate(read_log(sources, columns, NO_LIMITS)):
-        paths.append(scratch / f"copy-{at}.parquet")
-        chunk.select(*columns).write_parquet(paths[-1])
-    return paths
-
-
-async def snapshot(store: Store, experiment: "Experiment", scratch: "Path") -> list["Path"]:
-    from app.store.archive.snapshot import take
-
-    return copies((await take(store, experiment, scratch))[0], scratch, 1)

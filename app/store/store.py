@@ -17,14 +17,12 @@ from app.store.archive.folder import Folder
 from app.store.archive.leases import lease
 from app.store.archive.ledger import COUNTED, Day, Ledger
 from app.store.archive.parts import Shelf, day_of
-from app.store.archive.schedule import WORTH_A_FILE, first_kept_day, is_worth_a_file
+from app.store.archive.schedule import first_kept_day, is_worth_a_file
 from app.store.codec import FORMAT_VERSION, unknown_format
 from app.store.connection import Connection, Refused
 from app.store.experiments import Experiment, Identity
 from app.store.keys import Partition
 from propensity.model.errors import Conflict, Unavailable
-
-__all__ = ["WORTH_A_FILE", "Store"]
 
 logger = logging.getLogger(__name__)
 
@@ -158,9 +156,6 @@ class Store:
             missing=sum(entry.missing for entry in kept),
             unadopted=sum(entry.unadopted for entry in days.values()),
         )
-
-    async def archived_rows(self, experiment: Experiment) -> int:
-        return (await self.archive_stats(experiment)).archived
 
     async def is_due(self, experiment: Experiment) -> bool:
         """Whether to archive now, or to wait for a larger file."""

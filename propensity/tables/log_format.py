@@ -56,7 +56,6 @@ _NUMBERS = pl.Map(pl.String(), pl.Float64())
 _TEXTS = pl.Map(pl.String(), pl.String())
 
 SCHEMA_1: Final = pl.Schema({**ROW_SCHEMA, **dict.fromkeys(PER_TARGET, _NUMBERS)})
-ARCHIVE_SCHEMA: Final = SCHEMA_1
 
 # Propensity 0.1 would read a page's slots as single decisions, so it must refuse these files. It
 # does: without `direct` they are no archive to it, and it takes `_propensity` for a second

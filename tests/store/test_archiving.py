@@ -63,6 +63,7 @@ def set_clock(server, experiment, time):
         server.client.hset(partition.decisions[0], b"\xffsealed", seal)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("nameless", [True, False], ids=["O_TMPFILE", "staging file"])
 async def test_a_crash_at_any_step_neither_loses_nor_doubles(store, nameless):
     experiment = await make_experiment(store)
@@ -95,6 +96,7 @@ async def test_a_crash_at_any_step_neither_loses_nor_doubles(store, nameless):
     assert not list(store.archive.root.rglob("staging-*"))
 
 
+@pytest.mark.slow
 async def test_two_archivers_at_once_and_exports_meanwhile_are_exact(store, monkeypatch):
     monkeypatch.setattr(log, "BATCH_ROWS", 1)  # a partition each, so that both have work
     experiment = await make_experiment(store, partitions=4)

@@ -8,10 +8,11 @@ from pathlib import Path
 import polars as pl
 
 from app.store import decisions, experiments
-from app.store.archiving import snapshot
+from app.store.archive import snapshot
 from app.store.codec import Record
 from propensity.model.spec import RewardRule, Spec
-from propensity.tables.log_format import ARCHIVE_SCHEMA
+from propensity.tables.formats import archive
+from propensity.tables.log_format import ROW_SCHEMA
 
 
 async def make_experiment(store, name="home", partitions=3):
@@ -35,9 +36,10 @@ async def decide(store, experiment, ids, window=1e-6, targets=("all",), deferred
 
 async def read_log(store, experiment):
     with tempfile.TemporaryDirectory() as scratch:
-        files = await snapshot(store, experiment, Path(scratch))
-        frames = (pl.read_parquet(file, glob=False, hive_partitioning=False) for file in files)
-        return pl.concat([pl.DataFrame(schema=ARCHIVE_SCHEMA), *frames])
+        sources, _, _ = await snapshot.take(store, experiment, Path(scratch))
+        columns = archive.layout_of_all(sources, archive.NO_LIMITS).columns()
+        chunks = archive.read_log(sources, columns, archive.NO_LIMITS)
+        return pl.concat([pl.DataFrame(schema=ROW_SCHEMA), *chunks], how="diagonal")
 
 
 async def logged_ids(store, experiment):
