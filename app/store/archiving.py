@@ -9,7 +9,6 @@ import asyncio
 import io
 from contextlib import AsyncExitStack, aclosing
 from datetime import date
-from pathlib import Path
 
 import msgspec
 import polars as pl
@@ -19,12 +18,11 @@ from app.store.archive.files import KEY, Draft, Held
 from app.store.archive.parts import VERSION, Part, Shelf
 from app.store.archive.schedule import FULL_FILE_ROWS
 from app.store.archive.waiting import Waiting
-from app.store.experiments import Experiment, Identity
+from app.store.experiments import Identity
 from app.store.keys import Partition
 from app.store.store import Store
 from propensity.model.errors import NotFound, Unavailable
 from propensity.model.limits import MIB
-from propensity.tables.source import Source
 
 BATCH_ROWS = FULL_FILE_ROWS
 BATCH_BYTES = 128 * MIB  # of files, and of the tickets kept until the rows can leave Redis

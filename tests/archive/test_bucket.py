@@ -23,7 +23,9 @@ async def always_ours(_):
 
 @in_a_bucket
 @pytest.mark.parametrize("held_at", ["_upload", "_write_head", "_complete"])
-async def test_an_archiver_that_is_overtaken_after_its_lease_doubles_nothing(log, monkeypatch, held_at):
+async def test_an_archiver_that_is_overtaken_after_its_lease_doubles_nothing(
+    log, monkeypatch, held_at
+):
     await log.put()
     await log.decide(0, range(10))
     loop, step = asyncio.get_running_loop(), getattr(log.store.archive, held_at)
@@ -88,7 +90,9 @@ def test_two_replicas_through_kills_and_a_store_that_hangs_or_is_down(s3, redis_
             try:
                 failures = [metric(each.http, "archive_failures_total") for each in (one, two)]
                 eventually(
-                    lambda: [metric(it.http, "archive_failures_total") for it in (one, two)] != failures,
+                    lambda: (
+                        [metric(it.http, "archive_failures_total") for it in (one, two)] != failures
+                    ),
                     seconds=90,
                 )
                 problem(one.http.get(f"{slot.path}/log"), 503, "archive_unavailable")
@@ -103,7 +107,10 @@ def test_two_replicas_through_kills_and_a_store_that_hangs_or_is_down(s3, redis_
         assert traffic.check_log(slot.via(two.http)).height == log.height
         assert ok(two.http.post(f"{slot.path}/evaluate"))["rows"] == log.height
 
-        assert "another folder" in Service(tmp_path / "d", **shared | {"archive": s3.new_bucket()}).refusal()
+        assert (
+            "another folder"
+            in Service(tmp_path / "d", **shared | {"archive": s3.new_bucket()}).refusal()
+        )
         ok(two.http.delete(slot.path, params={"force": True}))
     left = [meta["path"] for meta in s3.store(shared["archive"]).list().collect()]
     assert [path for path in left if "/id-" not in path] == ["log/_propensity/head-of-home/head"]

@@ -58,7 +58,9 @@ REVENUE = {"revenue": {"window_seconds": 100, "combine": "sum"}}
 @asynccontextmanager
 async def crashing(log, work, *arguments, at_least):
     """Gives a function that runs the work, a step further each time. False once it got through."""
-    runner = await asyncio.create_subprocess_exec(sys.executable, "-c", CRASHING, stdin=-1, stdout=-1)
+    runner = await asyncio.create_subprocess_exec(
+        sys.executable, "-c", CRASHING, stdin=-1, stdout=-1
+    )
     steps = itertools.count()
 
     async def crashed():

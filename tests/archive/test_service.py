@@ -26,7 +26,13 @@ def test_erasing_a_user(slot, client):
     slot.act_batch({"user": user} for user in ("a&b", "bob", "a&b"))
     eventually(lambda: slot.stats()["archived"] == 3)
     path = f"{slot.path}/log"
-    for query in ({}, {"user": "bob", "context": "u1"}, {"user": ""}, {"user": "b" * 513}, {"usr": "bob"}):
+    for query in (
+        {},
+        {"user": "bob", "context": "u1"},
+        {"user": ""},
+        {"user": "b" * 513},
+        {"usr": "bob"},
+    ):
         problem(client.delete(path, params=query), 422)
     assert ok(client.delete(path, params={"user": "a&b"})) == {"erased": 2}
     assert slot.log()["user"].to_list() == ["bob"]
@@ -57,7 +63,16 @@ def test_an_empty_store_is_noticed_and_the_command_adopts_the_files(tmp_path):
         slot.act_batch([{}] * 5)
         eventually(lambda: slot.stats()["archived"] == 5)
     shutil.rmtree(service.data_dir / "store")
-    adopt = [sys.executable, "-m", "app", "archive", "adopt", "home", "--data-dir", service.data_dir]
+    adopt = [
+        sys.executable,
+        "-m",
+        "app",
+        "archive",
+        "adopt",
+        "home",
+        "--data-dir",
+        service.data_dir,
+    ]
     assert "No service has used" in run(*adopt).stderr
     with Service(tmp_path) as service:
         eventually(lambda: "does not know: home" in "".join(service.messages("warning")))
@@ -91,20 +106,32 @@ def release(tmp_path_factory):
 @pytest.mark.slow
 def test_the_release_shares_the_folder_and_refuses_what_is_new(release, redis_server, tmp_path):
     shared = {"redis_url": redis_server.url, "archive": tmp_path / "archive"}
-    with Service(tmp_path / "old", [*release, "serve"], **shared) as old, Service(tmp_path / "new", **shared) as new:
+    with (
+        Service(tmp_path / "old", [*release, "serve"], **shared) as old,
+        Service(tmp_path / "new", **shared) as new,
+    ):
         slot = new.slot(window=WINDOW_SECONDS, targets=TARGETS)
         slot.put_context("leaves", {"a": 1})
         slot.act_batch([{"context": "leaves"}] * 10)
         with Traffic([old, new], slot.name) as traffic:
             for service in (old, new):  # each has had its turn at archiving
-                eventually(lambda s=service: re.search(r"archived_rows_total [1-9]", s.http.get("/metrics").text), seconds=120)
+                eventually(
+                    lambda s=service: re.search(
+                        r"archived_rows_total [1-9]", s.http.get("/metrics").text
+                    ),
+                    seconds=120,
+                )
             assert ok(new.http.delete(f"{slot.path}/log?context=leaves")) == {"erased": 10}
         rows = traffic.check_log(slot).height
         theirs = Slot(old.http, slot.name)
         assert traffic.check_log(theirs).height == rows
-        eventually(lambda: theirs.stats()["archived"] == slot.stats()["archived"] == rows, seconds=90)
+        eventually(
+            lambda: theirs.stats()["archived"] == slot.stats()["archived"] == rows, seconds=90
+        )
         folder = tmp_path / "archive/experiment=home"
-        assert f'"rows":{rows},' in run(*release, "evaluate", folder, "--json").stdout.replace(" ", "")
+        assert f'"rows":{rows},' in run(*release, "evaluate", folder, "--json").stdout.replace(
+            " ", ""
+        )
 
         ok(slot.act(user="u"))
         eventually(lambda: slot.stats()["archived"] == rows + 1, seconds=90)
