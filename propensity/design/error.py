@@ -65,10 +65,6 @@ class ErrorModel:
         taken = ~self.dropped
         return float((target[taken] / self.logging[taken]).max())
 
-    def largest_term(self, target: Floats) -> float:
-        """The most that one decision adds to an estimate, for rewards of 1."""
-        return self.max_weight(target)
-
 
 def ab_test_error(target: Error, baseline: Error) -> Error:
     """The error of the difference in mean reward when each of two arms serves half of the rows."""

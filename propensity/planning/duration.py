@@ -54,8 +54,8 @@ class LiftTest:
         variance = whole.row_variance + (growth - 1) * gains.row_variance
         gained = growth * gains.value
         reach = Interval(
-            -most * model.largest_term((-gaps).clip(min=0)),
-            most * model.largest_term(gaps.clip(min=0)),
+            -most * model.max_weight((-gaps).clip(min=0)),
+            most * model.max_weight(gaps.clip(min=0)),
         )
 
         def below(n: float) -> float:

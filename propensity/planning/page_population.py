@@ -97,8 +97,3 @@ class PageErrorModel(ErrorModel):
         spreads -= (terms * terms).sum(axis=1)
         pairs = dot(spreads, np.repeat(self._probabilities / self._counts, self._counts))
         return super().second_moment(target) + pairs + dot(means * means, self._probabilities)
-
-    def largest_term(self, target: Floats) -> float:
-        weights = np.divide(target, self.logging, out=np.zeros(len(target)), where=~self.dropped)
-        on_pages = (weights[self._actions] * (self._slot_terms != 0)).sum(axis=1)
-        return max(float(on_pages.max()), super().largest_term(target))
