@@ -15,7 +15,7 @@ from propensity.model.spec import Spec
 from propensity.planning.options import PlanRequest
 from propensity.planning.plan import plan
 
-LOOKS = 10
+LOOKS = 5
 _RANKERS = {name: {"kind": "ranking", "scores": name} for name in ("old", "new")}
 
 
@@ -81,15 +81,21 @@ def found_by_look(
     return decisions, np.array([[gap.verdict == "better" for gap in run] for run in runs], float)
 
 
+def outcome(name: str, case: Case, logs: int, rng: np.random.Generator) -> tuple[Finding, Floats]:
+    """With the share of logs that have named the winner by each of many looks."""
+    decisions, found = found_by_look(case, "one", logs, rng)
+    ours = f"one look: {found.mean():.0%} in {decisions:,} decisions; "
+    decisions, found = found_by_look(case, "many", logs, rng)
+    so_far = np.maximum.accumulate(found, axis=1).mean(axis=0)
+    ours += f"many: {found[:, -1].mean():.0%} in {decisions:,}, and {so_far[-1]:.0%} at some look"
+    return Finding(name, ours), so_far
+
+
 def planned_power(run: Run) -> Result:
     findings, series, logs = [], [], 2 if run.quick else 400
     for colour, (name, case) in enumerate(cases().items()):
-        decisions, found = found_by_look(case, "one", logs, run.rng)
-        findings.append(Finding(f"{name}: one look", f"{found.mean():.0%} in {decisions:,}"))
-        decisions, found = found_by_look(case, "many", logs, run.rng)
-        so_far = np.maximum.accumulate(found, axis=1).mean(axis=0)
-        ours = f"{found[:, -1].mean():.0%} in {decisions:,}; {so_far[-1]:.0%} at some look"
-        findings.append(Finding(f"{name}: {LOOKS} looks", ours))
+        finding, so_far = outcome(name, case, logs, run.rng.spawn(1)[0])
+        findings.append(finding)
         series.append(Series(name, np.arange(1, LOOKS + 1) / LOOKS, so_far, "dots", colour))
     labels = "share of the planned decisions", "logs that have named the winner"
     panel = Panel(f"{LOOKS} looks", *labels, series, {"promised": 0.8})

@@ -4,14 +4,15 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from math import ceil, exp, log, sqrt
 
+import numpy as np
 from scipy.optimize import brentq
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtri
 
 from propensity.design.error import MAX_SAMPLES, Error, ErrorModel
 from propensity.model.context import Floats
 from propensity.stats.intervals import Interval, signed_interval
-from propensity.stats.looks import anytime_z
 from propensity.stats.means import Mean, SignedMean
+from propensity.stats.verdicts import Rule
 
 _FEWEST = 2  # decisions that have a standard error
 
@@ -21,15 +22,11 @@ class LiftTest:
     """A verdict on one difference, which is to be found with the chance `power`."""
 
     gap: float  # the difference to find, in units of reward
-    alpha: float  # this comparison's part of 1 − level
     power: float
-    horizon: int | None  # None for one look
+    rule: Rule
 
-    def z(self, decisions: float) -> float:
-        """How many standard errors the verdict asks for."""
-        if self.horizon is None:
-            return float(-ndtri(self.alpha / 2))
-        return float(anytime_z(decisions, self.horizon, self.alpha))
+    def _level(self, decisions: float) -> float:
+        return float(self.rule.verdict_level(np.array([decisions]))[0])
 
     def for_arms(self, target: Error, baseline: Error, arms: int) -> int | None:
         """In an A/B test with that many equal arms, which is judged by the normal interval."""
@@ -38,7 +35,11 @@ class LiftTest:
             return None
         variance = better.row_variance * self._growth(better, worse) + worse.row_variance
         deviation = sqrt(arms * variance)
-        return self._solve(self.gap, deviation, lambda n: self.z(n) * deviation / sqrt(n))
+
+        def below(n: float) -> float:
+            return -float(ndtri((1 - self._level(n)) / 2)) * deviation / sqrt(n)
+
+        return self._solve(self.gap, deviation, below)
 
     def for_log(self, model: ErrorModel, gaps: Floats, most: float, unseen: float) -> int | None:
         """From a log, which is judged by the gamma interval. `gaps` is the target minus the
@@ -65,8 +66,9 @@ class LiftTest:
                 _mean(n, gained, growth * gains.row_variance),
                 _mean(n, losses.value, losses.row_variance),
             )
-            level = 1 - 2 * float(ndtr(-self.z(n)))
-            return gained - losses.value - float(signed_interval(terms, reach, level).low)
+            return (
+                gained - losses.value - float(signed_interval(terms, reach, self._level(n)).low[0])
+            )
 
         return self._solve(self.gap - unseen - abs(whole.bias), sqrt(variance), below)
 
@@ -92,4 +94,5 @@ class LiftTest:
 
 
 def _mean(n: float, value: float, variance: float) -> Mean:
-    return Mean(ceil(n), value, n, 1.0, sqrt(n), value, sqrt(variance * (n - 1)))
+    """The sums of one group of n equal decisions."""
+    return Mean(*np.array([[n, value, n, 1, sqrt(n), value, sqrt(variance * (n - 1))]]).T)

@@ -10,6 +10,7 @@ from propensity.planning.answers import Accuracy
 from propensity.planning.duration import LiftTest
 from propensity.planning.options import PlanOptions
 from propensity.planning.population import Aim, Population
+from propensity.stats.verdicts import Rule
 
 
 @dataclass(frozen=True, slots=True)
@@ -47,8 +48,8 @@ class Goal:
             if aim == "values":
                 margin = margin or gap
             if rivals:
-                horizon = spec.horizon if options.looks == "many" else None
-                test = LiftTest(gap, (1 - options.level) / len(rivals), options.power, horizon)
+                rule = Rule(options.level, spec.horizon, options.looks == "many", len(rivals))
+                test = LiftTest(gap, options.power, rule)
         n, per_day = options.n or 1, options.decisions_per_day
         return cls(aim, n, margin, options.level, test, per_day, baseline_value)
 

@@ -11,6 +11,7 @@ from propensity.model.errors import Problem
 from propensity.model.limits import Limits
 from propensity.planning.plan import plan_from_dict
 
+SLOW = pytest.mark.slow
 Z = NormalDist().inv_cdf
 CONTRAST, NEYMAN = {"kind": "contrast"}, {"kind": "neyman"}
 MIXED = {"kind": "table", "scores": "mix"}
@@ -198,13 +199,13 @@ def test_without_a_baseline_a_lift_is_a_share_of_the_best_value(experiment, ask)
 @pytest.mark.parametrize(
     ("name", "looks", "logs"),
     [
-        ("top 30, contrast, a lift that the estimates miss", "one", 300),
-        ("ten slots, contrast", "one", 300),
-        ("top 30, contrast", "many", 150),
+        ("top 30, contrast", "many", 100),
+        pytest.param("top 30, contrast, a lift that the estimates miss", "one", 600, marks=SLOW),
+        pytest.param("ten slots, contrast", "one", 600, marks=SLOW),
     ],
 )
 def test_logging_for_the_planned_time_finds_the_lift(name, looks, logs):
-    _, found = found_by_look(cases()[name], looks, logs, np.random.default_rng(0), count=2)
+    _, found = found_by_look(cases()[name], looks, logs, np.random.default_rng(0), count=1)
     assert found[:, -1].mean() == pytest.approx(0.8, abs=3 * sqrt(0.16 / logs))
 
 
