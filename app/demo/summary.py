@@ -1,49 +1,44 @@
 """The demo's result, for a terminal."""
 
-from collections.abc import Mapping
-
-from rich import box
 from rich.console import Console
-from rich.table import Table
 
-from propensity.evaluation.models import Estimate, Evaluation
+from app.commands.printing import Terminal
+from app.demo.world import CANDIDATES, SLOTS, World
+from propensity.evaluation.answers import Evaluation
+from propensity.model.errors import Unavailable
+from propensity.report.comparisons import Findings
+from propensity.report.headline import headline
+from propensity.report.numbers import roughly
 
 
-def show(console: Console, truth: Mapping[str, float], results: Mapping[str, Evaluation]) -> None:
-    table = Table(box=box.SIMPLE_HEAD, title="Click rates estimated from each design's log")
-    table.add_column("Design")
-    table.add_column("Target")
-    for heading in ("True value", "IPW", "95% interval", "Earned"):
-        table.add_column(heading, justify="right")
-    for design, evaluation in results.items():
-        for row, (name, value) in enumerate(truth.items()):
-            ipw = _ipw(evaluation, name)
-            table.add_row(
-                "" if row else design,
-                name,
-                f"{value:.4f}",
-                f"{ipw.estimate:.4f}",
-                "[{:.4f}, {:.4f}]".format(*ipw.interval),
-                "" if row else f"{evaluation.logging_value:.4f}",
-                end_section=row == len(truth) - 1,
-            )
-    console.print(table)
-    optimal = _variance(results["optimal"])
-    console.print(
-        "Earned is the click rate while logging. To match the optimal design's accuracy in this "
-        "run, uniform logging needs "
-        f"{_variance(results['uniform']) / optimal:.1f} times the traffic, and on-policy logging "
-        f"{_variance(results['on-policy']) / optimal:.1f} times. About one interval in twenty "
-        "misses its true value.",
-        highlight=False,
+def show(console: Console, world: World, evaluation: Evaluation, lost_clicks: int) -> None:
+    leader, earned = Findings(evaluation, "ipw").leader, evaluation.logging_value
+    if not (leader and leader.lift and leader.difference.stderr and earned):
+        raise Unavailable("demo_failed", f"The log gave no lift: {headline(evaluation)}.")
+    (old, old_variance), (new, new_variance) = map(world.clicks_per_page, ("old", "new"))
+    # With half of n pages in each arm, the difference has a variance of 2·(v_old + v_new) / n.
+    ab_pages = 2 * (old_variance + new_variance) / leader.difference.stderr**2
+    estimate, interval = leader.lift.texts(signed=True)
+    traffic = f"{ab_pages / evaluation.decisions:.1f} times the traffic"
+    figures = {
+        "True lift": f"{new / old - 1:+.1%}",
+        "Our estimate": f"{estimate} (95% interval: {interval})",
+        "An A/B test needs": f"{traffic} to be as precise: {roughly(ab_pages)} pages",
+        "Logging earned": f"{earned / old:.1%} of the clicks that old alone would have",
+    }
+    terminal = Terminal(console)
+    terminal.say(
+        f"Simulated: {evaluation.decisions:,} pages of {SLOTS} items, "
+        f"from {CANDIDATES} candidates that two rankers scored."
     )
-
-
-def _ipw(evaluation: Evaluation, target: str) -> Estimate:
-    ipw = evaluation.targets[target].ipw
-    assert ipw is not None  # null only for an empty log
-    return ipw
-
-
-def _variance(evaluation: Evaluation) -> float:
-    return sum((_ipw(evaluation, name).stderr or 0) ** 2 for name in evaluation.targets)
+    console.line()
+    terminal.say(headline(evaluation), "bold")
+    console.line()
+    for label, figure in figures.items():
+        terminal.say(f"  {label:<19}{figure}")
+    console.line()
+    terminal.say("The simulated users click just as the position weights assume.", "dim")
+    terminal.say("About one interval in twenty misses the true lift.", "dim")
+    if lost_clicks:
+        late = f"{lost_clicks:,} clicks came too late to count, as this machine is busy."
+        terminal.say(late, "yellow")

@@ -1,63 +1,54 @@
-"""The demo's recommender. It knows the service only through its public routes."""
+"""The demo's recommender. It serves pages through the client, as a real one would."""
 
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import httpx
+from propensity_client import Client
 
-from app.demo.world import TARGETS, World
-from propensity.evaluation.models import Evaluation
+from app.demo.world import SPEC, Visit
+from propensity.evaluation.answers import Evaluation
 from propensity.model.errors import Unavailable
 
-DESIGNS = {"uniform": "uniform", "on-policy": "on_policy", "optimal": "auto"}
-WINDOW_SECONDS = 4
-BATCH = 500
+EXPERIMENT = "simulated-live-run"
+WINDOW_SECONDS = 3
+THREADS = 4
+PATIENCE_SECONDS = 30
 
 
-class Recommender:
-    def __init__(self, client: httpx.Client, world: World) -> None:
-        self._client = client
-        self._world = world
+def run(http: httpx.Client, visits: list[Visit], advance: Callable[[], object]) -> int:
+    """Serve the visits, and return how many clicks came too late to count."""
+    spec = SPEC | {"reward": {"window_seconds": WINDOW_SECONDS}, "horizon": len(visits)}
+    call(http, "PUT", f"/experiments/{EXPERIMENT}", json=spec)
+    client = Client(str(http.base_url), timeout=PATIENCE_SECONDS, on_error=lambda _: None)
 
-    def set_up(self, experiment: str, window_seconds: float = WINDOW_SECONDS) -> None:
-        spec = {
-            "targets": TARGETS,
-            "baseline": "incumbent",
-            "design": {"kind": DESIGNS[experiment]},
-            "reward": {"window_seconds": window_seconds},
-        }
-        self._call("PUT", f"/experiments/{experiment}", json=spec)
-        table = self._world.contexts_table()
-        self._call("POST", f"/experiments/{experiment}/contexts", content=table)
+    def serve(visit: Visit) -> None:
+        audience, user = visit.audience, visit.user
+        attributes = {"device": audience.device}
+        page = client.act(EXPERIMENT, user=user, attributes=attributes, **audience.scored)
+        if not page.logged:
+            raise Unavailable("demo_failed", f"The service gave no page: {page.failure}.")
+        for position in visit.clicks(page.actions):
+            client.reward(page, 1, position=position)
 
-    def serve(self, experiment: str, visits: int, advance: Callable[[int], object]) -> None:
-        for start in range(0, visits, BATCH):
-            segments = self._world.visitors(min(BATCH, visits - start))
-            requests = [{"context": self._world.segments[segment]} for segment in segments]
-            decisions = self._batch("/act/batch", experiment, requests)
-            clicks = [
-                {"event_id": decision["event_id"], "reward": 1}
-                for segment, decision in zip(segments, decisions, strict=True)
-                if self._world.clicks(segment, decision["action"])
-            ]
-            self._batch("/reward/batch", experiment, clicks)
-            advance(len(segments))
+    with client, ThreadPoolExecutor(THREADS) as threads:
+        for _ in threads.map(serve, visits):
+            advance()
+    return client.counts.refused + client.counts.dropped
 
-    def evaluate(self, experiment: str) -> Evaluation:
-        while self._call("GET", f"/experiments/{experiment}/stats")["open"]:
-            time.sleep(0.2)
-        return Evaluation.model_validate(self._call("GET", f"/experiments/{experiment}/evaluation"))
 
-    def _batch(self, path: str, experiment: str, requests: list[dict[str, Any]]) -> list[Any]:
-        body = {"requests": [{"experiment": experiment, **request} for request in requests]}
-        results: list[Any] = self._call("POST", path, json=body)["results"]
-        if failed := next((result for result in results if "code" in result), None):
-            raise Unavailable("demo_failed", f"{path} refused a request: {failed['detail']}")
-        return results
+def evaluate(http: httpx.Client) -> Evaluation:
+    while call(http, "GET", f"/experiments/{EXPERIMENT}/stats")["open"]:
+        time.sleep(0.2)
+    # The run's length was fixed beforehand, and it is read once.
+    answer = call(http, "GET", f"/experiments/{EXPERIMENT}/evaluation", params={"looks": "one"})
+    return Evaluation.model_validate(answer)
 
-    def _call(self, method: str, path: str, **body: Any) -> Any:
-        response = self._client.request(method, path, **body)
-        if response.is_error:
-            raise Unavailable("demo_failed", f"{path} failed: {response.json()['detail']}")
-        return response.json()
+
+def call(http: httpx.Client, method: str, path: str, **request: Any) -> Any:
+    response = http.request(method, path, **request)
+    if response.is_error:
+        raise Unavailable("demo_failed", f"{path} failed: {response.json()['detail']}")
+    return response.json()

@@ -1,5 +1,6 @@
 """A real Chromium. Any test fails whose page reports an error or asks another host for anything."""
 
+import asyncio
 import os
 import re
 import shutil
@@ -7,6 +8,8 @@ import shutil
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
+from app.demo import history
+from app.demo.world import WORSE_ON_TABLETS
 from tests.console.pages import DESKTOP
 
 PATIENCE_MS = 60_000
@@ -20,13 +23,32 @@ def chromium_path():
     return found or pytest.skip("no Chromium on PATH; install it, or name one in TEST_CHROMIUM")
 
 
-# Not for the session: while Playwright runs, its event loop keeps async tests from starting theirs.
-@pytest.fixture(scope="module")
-def browser():
+@pytest.fixture(scope="session")
+def _chromium():
     path = chromium_path()
     expect.set_options(timeout=PATIENCE_MS)
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=path, args=["--disable-gpu"])
+        loop = asyncio.get_running_loop()
+        yield playwright.chromium.launch(executable_path=path, args=["--disable-gpu"]), loop
+        asyncio._set_running_loop(loop)
+
+
+@pytest.fixture
+def browser(_chromium):
+    """One for the session. Playwright leaves its event loop marked as running, which would keep
+    async tests from starting theirs, so it is marked only during a test that uses it."""
+    browser, loop = _chromium
+    asyncio._set_running_loop(loop)
+    yield browser
+    asyncio._set_running_loop(None)
+
+
+@pytest.fixture(scope="session")
+def carousel(service):
+    """The path of an experiment with ten days of pages, users, devices and purchases."""
+    story = history.Story("simulated-for-tests", WORSE_ON_TABLETS, days=10, pages_a_day=300)
+    history.write(service, story, seed=2)
+    return f"/experiments/{story.name}"
 
 
 @pytest.fixture

@@ -46,6 +46,19 @@ def card(page, title):
     return page.get_by_role("region", name=title, exact=True)
 
 
+def headline(page):
+    return card(page, "Verdict").get_by_role("heading", level=2)
+
+
+def point(page, question):
+    return page.locator(".points > div", has=page.get_by_text(question, exact=True)).locator("dd")
+
+
+def choose_above(page, name, value=None, *, label=None):
+    """In the menus above a result."""
+    page.locator(".menus").get_by_role("combobox", name=name).select_option(value, label=label)
+
+
 def values(page):
     return card(page, "Value of each target").locator(".reading strong")
 

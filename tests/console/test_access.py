@@ -10,9 +10,10 @@ from tests.console.pages import (
     PHONE,
     assert_fits,
     card,
-    choose,
+    choose_above,
     evaluate,
     file,
+    headline,
     picker,
     rows,
     tab_to,
@@ -36,23 +37,23 @@ def test_a_log_is_evaluated_by_keyboard_alone(page):
     chooser.value.set_files(file(LOG))
     tab_to(page, page.get_by_role("button", name="Evaluate"))
     page.keyboard.press("Enter")
-    expect(page.get_by_role("status")).to_have_text("Evaluated 400 rows.")
+    expect(page.get_by_role("status")).to_contain_text("new would earn 0.8")
 
-    tab_to(page, page.get_by_role("radio", name="IPW", exact=True))
-    page.keyboard.press("ArrowRight")
+    tab_to(page, page.get_by_role("combobox", name="Estimator"))
+    page.keyboard.press("ArrowDown")
     expect(card(page, "Value of each target")).to_contain_text("Self-normalised")
     tab_to(page, baseline := page.get_by_role("combobox", name="Baseline"))
     page.keyboard.press("ArrowDown")
     assert rows(page, "Differences")[0][0] == "new"
     expect(baseline).to_be_focused()
-    expect(page.get_by_role("radio", name="SNIPW")).to_be_checked()
+    expect(page.get_by_role("combobox", name="Estimator")).to_have_value("snipw")
 
 
 def test_an_experiment_is_explored_by_keyboard_alone(page, slot):
     slot.put()
     for n in range(11):
         slot.put_context(f"u{n:02}", {"a": 0.5})
-    page.goto(f"/#{slot.path}")
+    page.goto(f"/#{slot.path}/logging")
     tab_to(page, turn := page.get_by_role("button", name="Next"))
     page.keyboard.press("Enter")
     expect(page.get_by_text("11–11 of 11")).to_be_visible()
@@ -65,6 +66,7 @@ def test_an_experiment_is_explored_by_keyboard_alone(page, slot):
     expect(page.locator("main")).to_be_focused()
 
 
+@pytest.mark.slow
 def test_evaluate_fits_a_phone_with_long_names_and_64_targets(page, refusals):
     refusals.add(422)
     page.set_viewport_size(PHONE)
@@ -78,24 +80,27 @@ def test_evaluate_fits_a_phone_with_long_names_and_64_targets(page, refusals):
     lines = "".join(f"0.5,{reward}{',0.5' * 64}\n" for reward in (0, 123_456_789))
     evaluate(page, file(f"propensity,reward,{header}\n{lines}"))
     expect(values(page)).to_have_count(64)
-    choose(page, "Baseline", f"{LONG[2:]}00")
+    choose_above(page, "Baseline", f"{LONG[2:]}00")
     assert len(rows(page, "Differences")) == 63
     assert_fits(page)
 
 
+@pytest.mark.slow
 def test_experiments_and_plans_fit_a_phone_with_long_names(page, slot):
     slot = type(slot)(slot.client, (slot.name + LONG)[:64])
     slot.put(targets={LONG: {"kind": "uniform"}, "b": {"kind": "top_k", "k": 1}}, baseline=LONG)
     slot.put_context(LONG * 8, {LONG * 8: 0.5, "b": 0.1})
     page.set_viewport_size(PHONE)
     views = {
-        "/experiments": "Experiments",
-        slot.path: "Actions",
-        f"/plan?experiment={slot.name}": "Designs",
+        "/experiments": "ul.experiments",
+        slot.path: ".answer",
+        f"{slot.path}/logging": '[aria-label="Actions"]',
+        f"{slot.path}/history": ".timeline",
+        f"/plan?experiment={slot.name}": '[aria-label="Designs"]',
     }
-    for path, table in views.items():
+    for path, content in views.items():
         page.goto(f"/#{path}")
-        assert rows(page, table)
+        expect(page.locator(content)).to_be_visible()
         assert_fits(page)
 
 
@@ -105,12 +110,7 @@ def luminance(colour):
     return 0.2126 * linear[0] + 0.7152 * linear[1] + 0.0722 * linear[2]
 
 
-@pytest.mark.parametrize("scheme", ["light", "dark"])
-def test_all_text_has_the_contrast_that_wcag_asks_for(page, scheme):
-    page.emulate_media(color_scheme=scheme)
-    page.goto("/")
-    page.get_by_role("button", name="Try a sample").click()
-    expect(values(page)).to_have_count(5)
+def assert_contrast(page):
     pairs = page.locator("body *").evaluate_all(
         """all => all.filter(each => [...each.childNodes].some(node => node.data?.trim()))
             .map(each => {
@@ -118,12 +118,21 @@ def test_all_text_has_the_contrast_that_wcag_asks_for(page, scheme):
                 const ground = () => getComputedStyle(behind).backgroundColor;
                 while (ground() === "rgba(0, 0, 0, 0)") behind = behind.parentElement;
                 const { color, fill } = getComputedStyle(each);
-                return [each instanceof SVGElement ? fill : color, ground()];
+                return [each.tagName === "text" ? fill : color, ground()];
             })"""
     )
     assert len(pairs) > 100
-    for pair in pairs:
+    for pair in set(map(tuple, pairs)):
         darker, lighter = sorted(map(luminance, pair))
         assert (lighter + 0.05) / (darker + 0.05) >= 4.5, pair
-    ground = page.evaluate("getComputedStyle(document.body).backgroundColor")
-    assert (luminance(ground) < 0.5) == (scheme == "dark")
+
+
+def test_all_text_has_the_contrast_that_wcag_asks_for_in_light_and_dark(page, carousel):
+    for tab, content in (("", headline(page)), ("/logging", page.locator(".heat"))):
+        page.goto(f"/#{carousel}{tab}")
+        expect(content).to_be_visible()
+        for scheme in ("light", "dark"):
+            page.emulate_media(color_scheme=scheme)
+            assert_contrast(page)
+            ground = page.evaluate("getComputedStyle(document.body).backgroundColor")
+            assert (luminance(ground) < 0.5) == (scheme == "dark")

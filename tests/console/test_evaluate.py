@@ -15,11 +15,13 @@ from tests.console.pages import (
     card,
     centre,
     choose,
+    choose_above,
     evaluate,
     expect_values,
-    figure,
     file,
+    headline,
     picker,
+    point,
     press,
     rows,
     values,
@@ -33,14 +35,16 @@ def _opened(page):
 
 def test_the_sample_shows_every_part_of_a_result(page):
     press(page, "Try a sample")
-    expect(figure(page, "Rows used")).to_have_text("20,000")
+    expect(headline(page)).to_contain_text("candidate is better than incumbent")
+    expect(card(page, "Verdict")).to_contain_text("20,000 decisions")
+    expect(card(page, "Segments")).to_contain_text("tablet")
+    expect(card(page, "Day by day").locator(".chart")).to_have_count(4)
     verdicts = {name: verdict for name, verdict, *_ in rows(page, "Differences")}
     assert verdicts.items() >= {"candidate": "better", "random": "worse"}.items()
-    assert verdicts["retrained"] == "unclear"
-    expect(card(page, "Warnings")).to_contain_text("effective sample size")
+    assert verdicts["retrained"] == "undecided"
     expect(card(page, "Spread of the weights").locator(".histogram")).to_have_count(5)
     for estimator in ("SNIPW", "DR", "IPW"):
-        page.get_by_role("radio", name=estimator, exact=True).check()
+        choose_above(page, "Estimator", label=estimator)
         listed = [value for _, name, value, *_ in rows(page, "Estimates") if name == estimator]
         expect(values(page)).to_have_text(listed)
 
@@ -76,7 +80,7 @@ def test_a_dropped_log_is_evaluated(page):
     picker(page, "Log").dispatch_event("drop", {"dataTransfer": files})
     press(page, "Evaluate")
     expect_values(page, 0.5, 0.8)
-    choose(page, "Baseline", "old")
+    choose_above(page, "Baseline", "old")
     assert rows(page, "Differences")[0][:3] == ["new", "better", "+0.300"]
 
 
@@ -88,7 +92,7 @@ def test_a_log_without_targets_asks_for_a_table_and_takes_it(page, refusals):
     picker(page, "Target table").set_input_files(file("item_id,probability\na,0.7\nb,0.3", "t.csv"))
     press(page, "Evaluate")
     expect_values(page, 0.7)
-    expect(figure(page, "Rows used")).to_have_text("400")
+    expect(card(page, "Verdict")).to_contain_text("400 decisions")
     expect(page.get_by_text("click as the reward")).to_be_visible()
 
 
@@ -123,7 +127,7 @@ def test_bad_rows_are_listed_by_line_and_can_be_cured_or_skipped(page, refusals)
     assert_no_markup(page)
     press(page, "Count an empty reward as 0")
     press(page, "Skip it and evaluate")
-    expect(figure(page, "Rows used")).to_have_text("401" + "1 row skipped")
+    expect(card(page, "Verdict")).to_contain_text("401 decisions · 1 row skipped")
     assert_no_markup(page)
 
 
@@ -131,7 +135,7 @@ def test_an_unclear_decimal_mark_is_asked_for(page, refusals):
     refusals.add(422)
     evaluate(page, file("propensity\treward\ttarget_t\n" + "1\t1,500\t1\n" * 5))
     press(page, "The decimal mark is a comma")
-    expect(figure(page, "Mean logged reward")).to_have_text("1.50")
+    expect(point(page, "Logging earned")).to_contain_text("1.50 reward")
 
 
 def test_a_workbook_with_two_logs_asks_which(page, refusals):
@@ -144,7 +148,7 @@ def test_a_workbook_with_two_logs_asks_which(page, refusals):
     evaluate(page, file(content.getvalue(), "logs.xlsx"))
     choose(page, "Sheet", "March")
     press(page, "Evaluate again")
-    expect(figure(page, "Mean logged reward")).to_have_text("0.750")
+    expect(point(page, "Logging earned")).to_contain_text("0.750 reward")
 
 
 def test_an_unknown_encoding_is_asked_for(page, refusals):
@@ -176,6 +180,27 @@ def test_an_experiment_lends_its_targets(page, slot):
     expect_values(page, 0.6)
 
 
+def test_outcomes_are_joined_and_an_error_offers_the_option_that_it_names(page, refusals):
+    refusals.add(422)
+    log = "event_id,propensity,target_t\n" + "".join(f"e{n},0.5,0.5\n" for n in range(200))
+    outcomes = "event_id,reward\n" + "".join(f"e{n},0.25\n" for n in range(100)) * 2
+    picker(page, "Outcomes").set_input_files(file(outcomes, "clicks.csv"))
+    evaluate(page, file(log))
+    problem = page.locator(".problem")
+    choose(problem, "Several outcomes of an event", "sum")
+    press(page, "Evaluate again")
+    expect_values(page, 0.25)  # half of the decisions earn 0.25 twice
+
+
+def test_a_warning_offers_the_option_that_it_names(page):
+    lines = (f"c{n % 20},0.5,{n % 2},0.5\n" for n in range(2000))  # a context decides the reward
+    evaluate(page, file("context,propensity,reward,target_t\n" + "".join(lines)))
+    remedies = card(page, "Act on the warnings")
+    remedies.get_by_role("textbox", name="What is independent").fill("context")
+    press(remedies, "Evaluate again")
+    expect(card(page, "Verdict")).to_contain_text("20 context values")
+
+
 def test_no_log_and_an_empty_log_say_so(page, refusals):
     refusals.add(422)
     press(page, "Evaluate")
@@ -184,6 +209,7 @@ def test_no_log_and_an_empty_log_say_so(page, refusals):
     expect(page.get_by_role("alert")).to_contain_text("nothing.csv is empty")
 
 
+@pytest.mark.slow
 def test_an_upload_shows_its_progress_and_can_be_cancelled(page):
     network = page.context.new_cdp_session(page)
     network.send("Network.enable")
@@ -199,7 +225,7 @@ def test_an_upload_shows_its_progress_and_can_be_cancelled(page):
     press(page, "Cancel")
     limit(-1)
     press(page, "Try again")
-    expect(figure(page, "Rows used")).to_have_text("200,000")
+    expect(card(page, "Verdict")).to_contain_text("200,000 decisions")
 
 
 def test_a_lost_connection_can_be_tried_again(page, refusals):

@@ -1,32 +1,38 @@
-from math import sqrt
+from math import ceil, sqrt
 
 import pytest
 from playwright.sync_api import expect
 
-from tests.console.pages import card, centre, choose, figure, press, rows
+from tests.console.pages import card, centre, choose, point, press, rows, unfold
 
 
-def test_a_plan_compares_the_designs(page, slot):
-    slot.put(targets={"all": {"kind": "uniform"}}).put_context("u1", {"a": 0.9, "b": 0.1})
-    page.goto(f"/#{slot.path}")
-    page.get_by_role("link", name="Plan for these targets").click()
-    expect(figure(page, "Samples needed")).to_contain_text("±0.05")  # a tenth of the value
-    page.get_by_role("spinbutton", name="Decisions to log").fill("100")
-    page.get_by_role("spinbutton", name="Margin of error").fill("0.1")
+def fill(page, **amounts):
+    for name, amount in amounts.items():
+        page.locator(f'input[name="{name}"]').fill(str(amount))
     press(page, "Plan")
-    expect(figure(page, "Samples needed")).to_contain_text("±0.1")
 
-    # A row's variance is Σ π²μ/p − 0.25: 0.25 for p = (½, ½), and 0.15 for p = (¾, ¼).
+
+def test_a_plan_for_each_value_is_in_days(page, slot):
+    slot.put(targets={"all": {"kind": "uniform"}}).put_context("u1", {"a": 0.9, "b": 0.1})
+    page.goto(f"/#{slot.path}/logging")
+    page.get_by_role("link", name="Plan for these targets").click()
+    expect(page.get_by_role("radio", name="A winner")).to_be_disabled()
+    unfold(page)
+    fill(page, lift=20, traffic=10, n=100)
+    # A fifth of the value is 0.1. A row's variance is Σ π²μ/p − 0.25: 0.25 for p = (½, ½), and
+    # 0.15 for p = (¾, ¼).
+    expect(card(page, "The plan")).to_contain_text("About 6 days to know each value within ±0.1")
     designs = {label: numbers for label, *numbers in rows(page, "Designs")}
-    assert designs["uniform"] == [f"{sqrt(0.25 / 100):.4f}", "97", "0.500"]
-    assert designs["neyman" + "recommended"] == [f"{sqrt(0.15 / 100):.4f}", "58", "0.700"]
+    assert designs["uniform"] == ["10 days", "97", "0.500", f"{sqrt(0.25 / 100):.4f}"]
+    assert designs["neyman" + "recommended"] == ["6 days", "58", "0.700", f"{sqrt(0.0015):.4f}"]
     expect(page.locator("pre")).to_have_text('"design": {"kind":"neyman"}')
 
 
+@pytest.mark.slow
 def test_each_class_has_a_curve_between_the_reference_lines(page, slot):
     slot.put(targets={"best": {"kind": "top_k", "k": 1}}).put_context("u1", {"a": 0.9, "b": 0.1})
     page.goto(f"/#/plan?experiment={slot.name}")
-    choose(page, "Experiment", label := "An example with 1,000 actions")
+    choose(page, "Experiment", "example:actions")
     curves = card(page, "Error against greediness")
     expect(curves.locator(".curve").first).to_contain_text("1,000")
     classes = {"Top-k", "Softmax", "Power", "Top-k softmax", "Top-k power", "Epsilon-greedy"}
@@ -34,7 +40,7 @@ def test_each_class_has_a_curve_between_the_reference_lines(page, slot):
     for curve in curves.locator(".curve").all():
         assert centre(curve.locator(".on-policy"))[1] < centre(curve.locator(".optimum"))[1]
     page.reload()
-    expect(page.locator("option:checked")).to_have_text(label)
+    expect(page.get_by_role("combobox", name="Experiment")).to_have_value("example:actions")
 
 
 def test_a_wild_error_does_not_flatten_the_curves(page):
@@ -48,14 +54,19 @@ def test_a_wild_error_does_not_flatten_the_curves(page):
     assert 0 < places[0] < places[1] - 15 < 100
 
 
-def test_a_baseline_adds_the_comparison_with_an_ab_test(page, logged, client):
-    page.goto(f"/#/plan?experiment={logged.name}")
-    [(name, difference, with_contrast, with_ab_test)] = rows(page, "Against an A/B test")
-    assert (name, float(difference)) == ("best", pytest.approx(0.9 - 1.4 / 3, abs=1e-3))
-    plan = client.post("/plan", json={"experiment": logged.name, "n": 1, "margin": 0.09}).json()
-    contrast = next(each for each in plan["designs"] if each["label"] == "contrast")
-    assert int(with_contrast) == contrast["differences"]["best"]["samples_needed"]
-    assert int(with_ab_test) == plan["ab_test"]["best"]["samples_needed"]
+def test_a_plan_for_a_winner_stands_beside_an_ab_test(page, logged, client):
+    page.goto(f"/#/plan?experiment={logged.name}&lift=5&traffic=100")
+    expect(page.get_by_role("radio", name="A winner")).to_be_checked()
+    asked = {"goal": "compare", "min_lift": 0.05, "decisions_per_day": 100}
+    plan = client.post("/plan", json={"experiment": logged.name, **asked}).json()
+    best = next(each for each in plan["designs"] if each["design"] == plan["recommended"])
+    days, ab_days = (ceil(each["days_needed"]) for each in (best, plan["ab_test_of_all"]))
+    expect(card(page, "The plan")).to_contain_text(f"About {days} days to find a lift of 5%")
+    expect(point(page, "An A/B test takes")).to_contain_text(f"{ab_days} days")
+    # The baseline earns 1.4/3 and the other target 0.9, so half of each earns 146.4% of the first.
+    designs = {label: numbers for label, *numbers in rows(page, "Designs")}
+    assert designs["A/B test"][2] == "146.4%"
+    assert rows(page, "Target by target") == [["best", "+93%", f"{days} days", f"{ab_days} days"]]
 
 
 def test_an_experiment_without_targets_has_no_plan(page, slot, refusals):

@@ -6,6 +6,7 @@ from playwright.sync_api import Error, expect
 from tests.console.pages import PHONE, assert_fits, press
 
 
+@pytest.mark.slow
 def test_the_reference_renders_every_route_and_can_call_one(page, client):
     document = client.get("/openapi.json").json()
     page.goto("/docs")
@@ -25,6 +26,7 @@ def test_the_reference_renders_every_route_and_can_call_one(page, client):
     expect(page.get_by_text("Could not")).to_have_count(0)
 
 
+@pytest.mark.slow
 def test_the_reference_fits_a_phone(page):
     page.set_viewport_size(PHONE)
     page.goto("/docs")

@@ -1,12 +1,10 @@
-"""The saved report in a browser, and its agreement with the console, which other code draws."""
-
-import random
+"""The saved report and a notebook's fragment in a browser, beside the console."""
 
 import pytest
 from playwright.sync_api import expect
 
-from propensity.evaluation.models import Estimate
-from propensity.report import numbers
+from propensity.evaluation.answers import Evaluation
+from propensity.report.page import fragment
 from tests.console.pages import (
     LOG,
     MARKUP,
@@ -14,12 +12,12 @@ from tests.console.pages import (
     assert_fits,
     assert_no_markup,
     card,
+    choose_above,
     download,
     evaluate,
     expect_values,
     file,
-    press,
-    rows,
+    headline,
 )
 
 
@@ -49,44 +47,53 @@ def test_a_saved_report_needs_nothing_else(page, open_report):
     assert_fits(page)
 
 
-def test_the_report_says_and_draws_what_the_console_does(page, open_report):
+def test_the_console_builds_the_very_elements_of_the_report(page, open_report):
     def content():
-        expect(card(page, "Warnings")).to_be_visible()
-        tables = [rows(page, t) for t in ("Estimates", "Differences", "Diagnostics", "Weights")]
-        texts = page.locator(".figures, figure, .card p, .card > small").all_text_contents()
-        marks = page.locator(".canvas svg *").evaluate_all(
-            "all => all.map(each => Object.fromEntries([...each.attributes]"
-            ".map(({ name, value }) => [name, value.split(' ').sort()])))"
+        expect(card(page, "Value of each target")).to_contain_text("Self-normalised")
+        return page.locator(".result, .result *").evaluate_all(
+            """all => all.map(each => [each.namespaceURI, each.localName, each.textContent,
+                Object.fromEntries([...each.attributes].map(({ name, value }) => [name, value]))])"""
         )
-        return tables, texts, marks
 
-    press(page, "Try a sample")
+    evaluate(page, file(LOG))
+    choose_above(page, "Baseline", "old")
+    expect(headline(page)).to_contain_text("better")
+    choose_above(page, "Estimator", "snipw")
     in_console = content()
     open_report()
-    for in_report, expected in zip(content(), in_console, strict=True):
-        assert in_report == expected
+    assert len(in_console) > 200
+    assert content() == in_console
 
 
-def test_both_write_numbers_alike(page):
-    draw = random.Random(7)
-    estimates = []
-    for _ in range(2000):
-        size = 10.0 ** draw.randint(-12, 14)
-        centre = round(draw.uniform(-1, 1), draw.randint(0, 6)) * size
-        below, above = (draw.choice([0, 1, 0.1, 1e-4]) * draw.random() * size for _ in range(2))
-        interval = (centre - below, centre + above)
-        estimates.append(Estimate(estimate=centre, stderr=None, interval=interval))
-    page.goto("/")
-    in_console = page.evaluate(
-        """async text => {
-            const { reading, number, brief, count } = await import("./static/js/format.js");
-            return JSON.parse(text).map(each => [
-                ...Object.values(reading(each, { signed: true })),
-                number(each.estimate), brief(each.estimate), count(Math.abs(each.estimate))]);
-        }""",
-        f"[{','.join(each.model_dump_json() for each in estimates)}]",
+# A page with a notebook's habits: its own rules for tables, and classes with common names.
+NOTEBOOK = """<!doctype html>
+<style>.output td, .output th { text-align: center; } .output tr:nth-child(odd) { background: red; }
+.output .card { border: 9px solid; }</style>
+<h1>a</h1><h2>b</h2><p class="page stack">c <a href="#">d</a> <small>e</small> <code>f</code></p>
+<div class="card row tag notice"><table><tr><th>g</th><td class="number">h</td></tr></table></div>
+<details><summary>i</summary></details><div class="output"></div>"""
+
+
+def test_a_fragment_and_its_notebook_leave_each_other_alone(page, client):
+    def notebook_styles():
+        return page.locator("html, body, body *:not(.output, .output *)").evaluate_all(
+            """all => all.map(each => {
+                const style = getComputedStyle(each);
+                return [...style].filter(name => !/height|block-size|origin/.test(name))
+                    .map(name => `${name}: ${style.getPropertyValue(name)}`);
+            })"""
+        )
+
+    evaluation = Evaluation.model_validate(
+        client.post("/evaluate?baseline=old", content=LOG).json()
     )
-    for each, texts in zip(estimates, in_console, strict=True):
-        value = each.estimate
-        plain = numbers.number(value), numbers.brief(value), numbers.count(abs(value))
-        assert [*numbers.reading(each, signed=True), *plain] == texts, each
+    page.set_content(NOTEBOOK)
+    before = notebook_styles()
+    page.locator(".output").evaluate("(cell, html) => cell.innerHTML = html", fragment(evaluation))
+    expect(headline(page)).to_contain_text("new is better than old: +60")
+    assert notebook_styles() == before
+    weights = card(page, "Spread of the weights")
+    expect(weights).to_have_css("border-top-width", "1px")
+    expect(weights.locator("td").first).to_have_css("text-align", "right")
+    expect(weights.locator("tr").first).to_have_css("background-color", "rgba(0, 0, 0, 0)")
+    assert weights.locator(".histogram rect").first.bounding_box()["height"] > 20

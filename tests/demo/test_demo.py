@@ -1,43 +1,70 @@
+import os
 import re
 import signal
 import subprocess
 import sys
 
 import httpx
+import numpy as np
 import pytest
+
+from app.demo.world import ITEMS, SLOTS, World
+
+
+def test_the_stated_truth_is_what_the_simulated_users_do():
+    world = World(seed=3)
+    visits = world.visits(20_000)
+    for target, scores in (("old", "v1"), ("new", "v2")):
+        pages = {}
+        for each in world.audiences:
+            ranked = sorted(zip(each.context.scores[scores], ITEMS, strict=True), reverse=True)
+            pages[each.name] = [item for _, item in ranked[:SLOTS]]
+        clicks = np.array([len(visit.clicks(pages[visit.audience.name])) for visit in visits])
+        mean, variance = world.clicks_per_page(target)
+        assert clicks.mean() == pytest.approx(mean, abs=4 * (variance / len(visits)) ** 0.5)
+        assert clicks.var() == pytest.approx(variance, rel=0.05)
 
 
 def heed_ctrl_c():
     signal.signal(signal.SIGINT, signal.SIG_DFL)  # tests run in the background would ignore it
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ending", [signal.SIGTERM, signal.SIGINT])
 def test_the_demo_estimates_the_truth_and_leaves_a_filled_service(tmp_path, ending):
-    command = [sys.executable, "-u", "-m", "app", "demo", "--visits", "5000", "--serve"]
+    command = [sys.executable, "-u", "-m", "app", "demo", "--visits", "2000", "--serve"]
     # A throwaway service must ignore the settings of the user's real one.
-    env = {"TMPDIR": str(tmp_path), "COLUMNS": "120", "PROPENSITY_REDIS_URL": "not a URL"}
+    env = os.environ | {"TMPDIR": str(tmp_path), "PROPENSITY_REDIS_URL": "not a URL"}
     with subprocess.Popen(
         command, env=env, stdout=subprocess.PIPE, text=True, preexec_fn=heed_ctrl_c
     ) as demo:
         try:
             output = ""
-            while not (url := re.search(r"http://127\.0\.0\.1:\d+", output)):
+            while not (url := re.search(r"(http://127\.0\.0\.1:\d+)/#(\S+)", output)):
                 output += demo.stdout.readline() or pytest.fail(f"the demo ended: {output}")
-            stats = httpx.get(f"{url[0]}/experiments/optimal/stats", trust_env=False).json()
+            address = f"{url[1]}{url[2]}/evaluation?by=device&days=true"
+            history = httpx.get(address, trust_env=False, timeout=120).json()
             demo.send_signal(ending)
             demo.wait(60)
         finally:
             demo.terminate()
-    assert stats.items() >= {"contexts": 20, "closed": 5000, "open": 500}.items()
     assert not list(tmp_path.iterdir())
 
-    rows = re.findall(r"(0\.\d{4}) +(0\.\d{4}) +\[(0\.\d{4}), (0\.\d{4})\]", output)
-    numbers = [tuple(map(float, row)) for row in rows]
-    assert len(numbers) == 6
-    for truth, estimate, low, high in numbers:
-        assert abs(estimate - truth) < 1.5 * (high - low)  # about six standard errors
-    uniform, *_, optimal, _ = (high - low for _, _, low, high in numbers)
-    assert optimal < 0.7 * uniform
+    def figures(label):
+        [line] = (line for line in output.splitlines() if line.strip().startswith(label))
+        return [float(text) for text in re.findall(r"-?\d+\.\d+", line.replace("−", "-"))]
+
+    [truth], [estimate, low, high] = figures("True lift"), figures("Our estimate")
+    assert abs(estimate - truth) < 1.5 * (high - low) < 10  # about six standard errors
+    assert 10 < figures("An A/B test needs")[0] < 22  # 14.9 by the design's variance
+
+    assert len(history["cumulative"]) == 21
+    assert history["units"] > 5000
+    assert history["targets"]["new"]["versus_baseline"]["verdict"] == "better"
+    assert history["segments"]["tablet"]["targets"]["new"]["versus_baseline"]["estimate"] < 0
+    purchases = history["metrics"]["purchases"]
+    assert purchases["decisions"] < history["decisions"]  # the last days' windows are open
+    assert purchases["logging_value"] == pytest.approx(0.2 * history["logging_value"], rel=0.1)
 
 
 def test_the_demo_leaves_a_service_on_its_port_alone(service, client):
@@ -45,4 +72,4 @@ def test_the_demo_leaves_a_service_on_its_port_alone(service, client):
     done = subprocess.run(command, capture_output=True, text=True, timeout=120)
     assert done.returncode == 1
     assert str(service.port) in done.stderr
-    assert "uniform" not in client.get("/experiments").json()["experiments"]
+    assert "simulated-live-run" not in client.get("/experiments").json()["experiments"]
