@@ -16,11 +16,13 @@ from importlib.resources import files
 import pandas as pd
 before = dict(os.environ)
 import propensity
+from propensity import evaluate
 
+assert dict(os.environ) == before, dict(os.environ).items() ^ before.items()
 assert propensity.__file__.startswith(sys.prefix), propensity.__file__
 assert files("propensity").joinpath("py.typed").is_file()
 log = pd.DataFrame({"propensity": [0.5, 0.5], "reward": [1, 0], "target_t": [0.25, 0.75]})
-result = propensity.evaluate(log)
+result = evaluate(log)
 assert result.to_dict()["targets"]["t"]["ipw"]["estimate"] == 0.25
 assert "<style" in result._repr_html_()
 if os.path.exists(sys.argv[1]):
@@ -29,7 +31,6 @@ if os.path.exists(sys.argv[1]):
     print("The Open Bandit log gives IPW", ipw := answer["targets"]["target"]["ipw"]["estimate"])
     assert abs(ipw - 0.00300862633) < 1e-11
 assert not {"app", "fastapi", "redis", "uvicorn"} & set(sys.modules)
-assert dict(os.environ) == before, dict(os.environ).items() ^ before.items()
 """
 RECOMMENDER = """
 from importlib.metadata import requires
