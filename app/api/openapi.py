@@ -55,7 +55,10 @@ def file_body(descriptions: Mapping[str, str], *, required: bool = True) -> Json
         "required": [next(iter(descriptions))],
     }
     content = {"multipart/form-data": {"schema": form}, "text/csv": {"schema": binary}}
-    description = "CSV, TSV, JSON Lines, JSON, Parquet, xlsx or DSJSON; plain, gzip or zstd."
+    description = (
+        "CSV, TSV, JSON Lines, JSON, Parquet, Arrow, Avro, ORC, xlsx or a Vowpal Wabbit log; "
+        "plain, gzip, zstd, zip, bz2 or xz."
+    )
     return {"requestBody": {"required": required, "description": description, "content": content}}
 
 

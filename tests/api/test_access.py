@@ -21,7 +21,7 @@ ROUTES = sorted((method, r.path_format) for r in TABLE for method in r.methods o
 PUBLIC = {"/", "/healthz", "/readyz", "/docs", "/openapi.json"}
 GUARDED = [(method, path) for method, path in ROUTES if path not in PUBLIC]
 WRITES = [(method, path) for method, path in GUARDED if method != "GET"]
-SERVING = {"/act", "/act/batch", "/reward", "/reward/batch"}
+SERVING = {"/act", "/act/batch", "/reward", "/reward/batch", "/activate", "/activate/batch"}
 QUESTIONS = {"design", "evaluate", "plan", "tune", "calibrate"}
 BROWSER = {"User-Agent": "Mozilla/5.0"}
 

@@ -17,7 +17,7 @@ from tests.support.api import Slot, ok
 
 EXAMPLES = Path(app.api.__file__).with_name("examples.json")
 FIRST = ["put_experiment", "put_context", "load_contexts", "act", "reward", "act_batch"]
-LAST = ["delete_context", "delete_experiment"]
+LAST = ["erase_log", "delete_context", "delete_experiment"]
 
 
 def operations(document):
@@ -32,7 +32,9 @@ def send_example(client, method, path, operation):
     parameters = [p for p in operation.get("parameters", []) if p["required"]]
     values = {p["name"]: p["schema"]["examples"][0] for p in parameters}
     query = {p["name"]: values[p["name"]] for p in parameters if p["in"] == "query"}
-    if method == "delete" and "context" not in values:
+    if operation["operationId"] == "erase_log":
+        query["user"] = "u-17"
+    elif method == "delete" and "context" not in values:
         query["force"] = True
     body = operation.get("requestBody", {})
     examples = [each["example"] for each in body.get("content", {}).values() if "example" in each]
