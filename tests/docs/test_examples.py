@@ -51,13 +51,10 @@ def test_the_examples_run(page, tmp_path):
 
 
 def test_the_readme_shows_what_its_example_prints(tmp_path):
-    printed = output_of(PAGES[0], tmp_path).splitlines()[-3:]
+    printed = output_of(PAGES[0], tmp_path)
     shown = re.search(r"^```text\n(.*?)^```$", PAGES[0].read_text(), re.DOTALL | re.MULTILINE)[1]
-    if '"action":"b"' in printed[0]:  # the other draw, which the README gives in words
-        shown = shown.replace('"a","propensity":0.75', '"b","propensity":0.25')
-        shown = shown.replace("0.6666666666666666", "2.0")
-    for line, shortened in zip(printed, shown.splitlines(), strict=True):
-        assert re.fullmatch(".*".join(map(re.escape, shortened.split("…"))), line), line
+    assert "Logged: True" in printed
+    assert printed.endswith(shown)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
