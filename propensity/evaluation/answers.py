@@ -25,7 +25,8 @@ class Ratio(BaseModel):
 class Lift(Ratio):
     """A difference over the size of the baseline's value: 0.063 is 6.3% better.
 
-    An interval is null where the baseline's own interval of that kind holds 0.
+    An interval is null where it has no useful bound: where the baseline's own interval of that
+    kind holds 0, or reaches below a tenth of the baseline's estimate.
     """
 
     anytime_interval: tuple[float, float] | None = None
@@ -49,7 +50,7 @@ class Difference(Estimate):
         description="What the verdict goes by: `interval` for one look and `anytime_interval` for "
         "many, widened for the number of comparisons."
     )
-    lift: Lift | None = Field(description="Null where the baseline's interval holds 0.")
+    lift: Lift | None = Field(description="Null where the baseline's interval comes near 0.")
     verdict: Verdict = Field(description="`undecided` too under a warning that `voids` it.")
     needed: Needed | None = Field(
         default=None, description="Null once there is a verdict, and where it cannot be told."

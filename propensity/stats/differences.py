@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Final
 
 import numpy as np
 
@@ -12,6 +13,9 @@ from propensity.stats.means import small_sample_factor
 from propensity.stats.runs import ratio
 from propensity.stats.sums import Pair
 from propensity.stats.units import Spread, Units
+
+# A baseline that might be under this share of its estimate leaves a lift with no useful bound.
+_LEAST_BASELINE: Final = 0.1
 
 
 @dataclass(frozen=True)
@@ -29,7 +33,7 @@ class Comparison:
 
     @np.errstate(divide="ignore", invalid="ignore")
     def lift_interval(self, level: Numbers, differences: Bounds) -> Bounds:
-        """From the difference's interval at this level. NaN where the baseline's holds 0."""
+        """From the difference's interval at this level. NaN where the baseline's comes near 0."""
         gap, base = self.difference, self.baseline
         sign, size = np.sign(base.estimate), np.abs(base.estimate)
         least, most = np.sort(sign * np.array(base.interval(level)), axis=0)
@@ -39,7 +43,7 @@ class Comparison:
         sizes = stretched(Bounds(least, most), -size, size)
         low, high = ratio_interval(gap.estimate, gaps, size, sizes, rho)
         low = np.where(self.target.possible.low < 0, low, np.maximum(low, -1.0))
-        sound = (least > 0) & np.isfinite(low) & np.isfinite(high)
+        sound = (least > _LEAST_BASELINE * size) & np.isfinite(low) & np.isfinite(high)
         return Bounds(np.where(sound, low, np.nan), np.where(sound, high, np.nan))
 
 
