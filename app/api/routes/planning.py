@@ -21,6 +21,7 @@ router = APIRouter(
     tags=["Planning"], dependencies=[needs(Role.ANALYST)], responses=errors(404, 429, 503)
 )
 
+_OUTCOMES = "Rewards by event id, if the log has none."
 _CHANGED = errors(also={409: "The spec changed while this ran, so nothing was applied."})
 
 
@@ -43,7 +44,9 @@ async def plan(request: Request, workspace: WorkspaceOf) -> Response:
 
 @router.post(
     "/experiments/{name}/calibrate",
-    openapi_extra=file_body({"log": "A log that the reward model has not seen."}, required=False),
+    openapi_extra=file_body(
+        {"log": "A log that the reward model has not seen.", "outcomes": _OUTCOMES}, required=False
+    ),
     responses=_CHANGED,
 )
 async def calibrate(
@@ -65,7 +68,9 @@ async def calibrate(
 
 @router.post(
     "/experiments/{name}/tune",
-    openapi_extra=file_body({"log": "A past log of this experiment's contexts."}, required=False),
+    openapi_extra=file_body(
+        {"log": "A past log of this experiment's contexts.", "outcomes": _OUTCOMES}, required=False
+    ),
     responses=_CHANGED,
 )
 async def tune(
@@ -84,9 +89,9 @@ async def tune(
 async def _inputs(workspace: Workspace, experiment: Experiment, query: FitQuery) -> FitInputs:
     if query.apply:
         require(Role.ADMIN, workspace.request.scope["roles"])
-    files = await receive_files(workspace, ["log"])
+    files = await receive_files(workspace, ["log", "outcomes"], any_name=True)
     options = FitOptions(**query.model_dump(include=set(FitOptions.model_fields)))
-    return FitInputs(experiment, options, files["log"], [], workspace.folder)
+    return FitInputs(experiment, options, files["log"], files["outcomes"], workspace.folder)
 
 
 async def _apply(workspace: Workspace, experiment: Experiment, spec: Spec) -> None:
