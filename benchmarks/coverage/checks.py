@@ -7,11 +7,15 @@ import numpy as np
 import polars as pl
 
 from benchmarks.coverage import pages, users
+from benchmarks.coverage.rows import ACTIONS, CLICK_RATES
 from benchmarks.coverage.simulation import CLICKS, table
 from propensity.evaluation.result import Question, health
 from propensity.evaluation.totals import Totals
+from propensity.evaluation.unseen import UnseenActions
+from propensity.stats.diagnostics import doubts, facts_of
 from propensity.stats.rows import CheckedRows, TargetColumns
 
+ACTION_IDS = pl.Series(np.arange(ACTIONS)).cast(pl.String)
 QUESTION = Question(
     targets=["old", "new"], baseline="old", min_value_ratio=0.98, click_model="exposure"
 )
@@ -44,6 +48,24 @@ def slots(random, *, as_pages=True, pinned=0.0):
     chances = pages.PLACEMENTS[actions, log.pages.positions]
     log = replace(log, actions=pl.Series(actions), propensities=chances, targets={})
     return log if as_pages else replace(log, pages=None)
+
+
+def top_k(random, *, k, rows, alpha=0.0, misspelt=False):
+    """A target of the k best of 1,000 actions, logged by a softmax of noisy estimates."""
+    logging = np.exp(alpha * CLICK_RATES * random.lognormal(0, 0.25, ACTIONS))
+    logging /= logging.sum()
+    target, taken = (np.arange(ACTIONS) < k) / k, random.choice(ACTIONS, rows, p=logging)
+    ids = np.where(misspelt & (taken == 0), -1, taken)
+    weights = np.where(ids < 0, 0.0, (target / logging)[taken])
+    return UnseenActions.of(ACTION_IDS, rows * target, pl.Series(ids).cast(pl.String), weights)
+
+
+def weighted(random, *, alpha, rows, stated=1.0):
+    """The target is a top 30, and the log gives `stated` times the true propensities."""
+    logging = np.exp(alpha * CLICK_RATES * random.lognormal(0, 0.25, ACTIONS))
+    taken = random.choice(ACTIONS, rows, p=logging / logging.sum())
+    chances = stated * logging[taken] / logging.sum()
+    return CheckedRows(np.zeros(rows), chances, {"new": TargetColumns((taken < 30) / 30 / chances)})
 
 
 def earning(random, *, ratio, rows=50_000):
@@ -81,6 +103,23 @@ CASES = {
         "An action pinned first on a tenth of pages": (partial(slots, pinned=0.1), True),
         "Thinned, without row weights": (partial(thinned, weighted=False), True),
     },
+    "mean_weight": {
+        "Uniform logging, 1,000 rows": (partial(weighted, alpha=0, rows=1_000), False),
+        "Softmax logging, 2,000 rows": (partial(weighted, alpha=60, rows=2_000), False),
+        "Propensities too high by half": (
+            partial(weighted, alpha=60, rows=5_000, stated=1.5),
+            True,
+        ),
+    },
+    "unseen_actions": {
+        "Top 30, 2,000 uniform rows": (partial(top_k, k=30, rows=2_000), False),
+        "Top 30, 10,000 uniform rows": (partial(top_k, k=30, rows=10_000), False),
+        "Top 200, 2,000 softmax rows": (partial(top_k, k=200, rows=2_000, alpha=60), False),
+        "One id of a top 30 misspelt, 20,000 rows": (
+            partial(top_k, k=30, rows=20_000, misspelt=True),
+            True,
+        ),
+    },
     "low_logging_value": {
         "Earns 0.98, as promised": (partial(earning, ratio=0.98), False),
         "Earns 0.92": (partial(earning, ratio=0.92), True),
@@ -98,21 +137,27 @@ CASES = {
         "The true ones are 1/position": (partial(placed, true_weights=1 / np.arange(1, 6)), True),
     },
 }
-CHECKS = {
-    "wrong_propensities": lambda totals: health.wrong_propensities(totals, QUESTION),
-    "low_logging_value": lambda totals: health.low_logging_value(totals, QUESTION, CLICKS),
-    "dependent_rows": lambda totals: health.dependent_contexts(totals, QUESTION, CLICKS),
-    "wrong_position_weights": lambda totals: health.position_weights(
-        totals.positions.fit(), QUESTION
-    ),
-}
+
+
+def codes_of(log):
+    if isinstance(log, UnseenActions):
+        return {notice.code for notice in log.notices()}
+    totals = Totals.of(log, "old")
+    notices = [
+        *health.wrong_propensities(totals, QUESTION),
+        *health.low_logging_value(totals, QUESTION, CLICKS),
+        *health.dependent_contexts(totals, QUESTION, CLICKS),
+    ]
+    if len(totals.positions.used):
+        notices += health.position_weights(totals.positions.fit(), QUESTION)
+    facts = facts_of(totals.whole.targets["new"]) if "new" in log.targets else []
+    return {n.code for n in notices} | {code for f in facts for code, _ in doubts(f, CLICKS)}
 
 
 def study(code, case, logs):
     """The share of logs that get the warning."""
     random, (make, _) = np.random.default_rng(8), CASES[code][case]
-    found = (CHECKS[code](Totals.of(make(random), "old")) for _ in range(logs))
-    return np.mean([any(notice.code == code for notice in notices) for notices in found])
+    return np.mean([code in codes_of(make(random)) for _ in range(logs)])
 
 
 def report(logs):

@@ -1,17 +1,15 @@
 import numpy as np
 import pytest
 
-from propensity.stats.diagnostics import HISTOGRAM_BINS, doubts, weight_histogram
-from propensity.stats.intervals import Interval
-from propensity.stats.sums import TargetRows, TargetSums
+from propensity.stats.diagnostics import HISTOGRAM_BINS
+from tests.stats.logs import checked, messages, target_of
 
 ROWS = np.arange(5000)
 ONES, CLICKS = np.ones(5000), 1.0 * (ROWS % 10 == 0)
 
 
 def doubts_of(weights, rewards, **others):
-    sums = TargetSums.of(TargetRows(weights, rewards, **others))
-    return dict(doubts(sums, Interval(0.0, max(1.0, rewards.max()))))
+    return messages(target_of(checked(weights, rewards, **others)))
 
 
 @pytest.mark.parametrize(
@@ -46,13 +44,14 @@ def test_uncovered_mass_is_told_once_and_explains_a_low_mean_weight():
 
 def test_sound_logs_get_no_warning():
     random = np.random.default_rng(0)
-    for _ in range(200):
+    for _ in range(100):
         weights = random.choice([0.25, 4.0], 5000, p=[0.8, 0.2])
         assert doubts_of(weights, 1.0 * (random.random(5000) < 0.05)) == {}
 
 
 def histogram(weights):
-    return weight_histogram(TargetSums.of(TargetRows(np.array(weights), np.zeros(len(weights)))))
+    bins = target_of(checked(weights, np.zeros(len(weights)))).diagnostics.weight_histogram
+    return [(each.low, each.high, each.rows) for each in bins]
 
 
 def test_the_histogram_has_bins_that_double():

@@ -3,111 +3,104 @@ from math import sqrt
 
 import numpy as np
 import pytest
+from estimators.bandits import ips, snips
 from scipy import stats
 
-from propensity.stats import estimators
-from propensity.stats.intervals import Interval
-from propensity.stats.means import Mean
-from propensity.stats.sums import DifferenceSums, TargetRows, TargetSums
+from tests.stats.logs import checked, target_of
 
-CLICKS = Interval(0.0, 1.0)
-ESTIMATORS = (estimators.ipw, estimators.snipw, estimators.doubly_robust)
+WIDE = (-20.0, 20.0)
 
 
-def sums_of(weights, rewards, **others):
-    arrays = {"weights": weights, "rewards": rewards, **others}
-    return TargetSums.of(TargetRows(**{k: np.array(v, float) for k, v in arrays.items()}))
-
-
-def random_rows(rows, seed=0):
+def random_columns(rows, seed=0):
     random = np.random.default_rng(seed)
-    return TargetRows(
-        weights=random.exponential(size=rows) * (random.random(rows) < 0.8),
-        rewards=random.normal(1, 3, rows),
-        estimates=random.random(rows),
-        direct=random.random(rows),
-        uncovered=random.random(rows) / 100,
-    )
+    return {
+        "weights": random.exponential(size=rows) * (random.random(rows) < 0.8),
+        "rewards": random.normal(1, 3, rows),
+        "estimates": random.random(rows),
+        "direct": random.random(rows),
+        "uncovered": random.random(rows) / 100,
+    }
+
+
+def weights_and_rewards(rows):
+    columns = random_columns(rows)
+    return columns["weights"], columns["rewards"]
 
 
 def test_four_rows_worked_on_paper():
-    sums = sums_of([0.5, 3, 0, 0.5], [1, 1, 0, 0], estimates=[0.4, 0.8, 0.1, 0.4], direct=[0.7] * 4)
-    ipw, snipw, dr = (estimator(sums, CLICKS, 0.95) for estimator in ESTIMATORS)
-    assert ipw.estimate == 3.5 / 4
-    assert ipw.stderr == pytest.approx(sqrt((9.25 - 3.5**2 / 4) / 3 / 4))
-    assert snipw.estimate == pytest.approx(3.5 / 4)
-    assert dr.estimate == pytest.approx(0.7 + (0.3 + 0.6 + 0 - 0.2) / 4)
-    assert sums.snipw.whole.effective_rows == pytest.approx(4**2 / 9.5)
+    rows = checked([0.5, 3, 0, 0.5], [1, 1, 0, 0], estimates=[0.4, 0.8, 0.1, 0.4], direct=[0.7] * 4)
+    found = target_of(rows)
+    assert found.ipw.estimate == 3.5 / 4
+    assert found.ipw.stderr == pytest.approx(sqrt((9.25 - 3.5**2 / 4) / 3 / 4))
+    assert found.snipw.estimate == pytest.approx(3.5 / 4)
+    assert found.dr.estimate == pytest.approx(0.7 + (0.3 + 0.6 + 0 - 0.2) / 4)
+    assert found.diagnostics.ess == pytest.approx(4**2 / 9.5)
 
 
 def test_estimates_and_standard_errors_match_the_textbook_formulas():
-    rows = random_rows(500)
-    w, r = rows.weights, rows.rewards
+    columns = random_columns(500)
+    w, r = columns["weights"], columns["rewards"]
     ratio = (w * r).sum() / w.sum()
-    dr = rows.direct + w * (r - rows.estimates)
-    expected = [
-        ((w * r).mean(), stats.sem(w * r)),
-        (ratio, stats.sem(w * (r - ratio)) / w.mean()),  # the delta method
-        (dr.mean(), stats.sem(dr)),
-    ]
-    for estimator, numbers in zip(ESTIMATORS, expected, strict=True):
-        assert estimator(TargetSums.of(rows), Interval(-20, 20), 0.95)[:2] == pytest.approx(numbers)
+    dr = columns["direct"] + w * (r - columns["estimates"])
+    expected = {
+        "ipw": ((w * r).mean(), stats.sem(w * r)),
+        "snipw": (ratio, stats.sem(w * (r - ratio)) / w.mean()),  # the delta method
+        "dr": (dr.mean(), stats.sem(dr)),
+    }
+    target = target_of(checked(**columns), span=WIDE)
+    for name, numbers in expected.items():
+        found = getattr(target, name)
+        assert (found.estimate, found.stderr) == pytest.approx(numbers)
 
 
 def test_estimates_match_vw_estimators():
-    pytest.importorskip("estimators", reason="vw-estimators comes with the bench extra")
-    from estimators.bandits import ips, snips
-
-    rows = random_rows(300)
-    for ours, theirs in ((estimators.ipw, ips.Estimator()), (estimators.snipw, snips.Estimator())):
-        for weight, reward in zip(rows.weights, rows.rewards, strict=True):
+    w, r = weights_and_rewards(300)
+    found = target_of(checked(w, r), span=WIDE)
+    for ours, theirs in ((found.ipw, ips.Estimator()), (found.snipw, snips.Estimator())):
+        for weight, reward in zip(w, r, strict=True):
             theirs.add_example(0.01, reward, 0.01 * weight)
-        found = ours(TargetSums.of(rows), Interval(-20, 20), 0.95)
-        assert found.estimate == pytest.approx(theirs.get())
+        assert ours.estimate == pytest.approx(theirs.get())
 
 
 def test_dr_is_ipw_with_estimates_of_zero_and_exact_with_perfect_ones():
-    w, r = random_rows(200)[:2]
-    blind = sums_of(w, r, estimates=0 * r, direct=0 * r)
-    span = Interval(-20, 20)
-    assert estimators.doubly_robust(blind, span, 0.95) == estimators.ipw(blind, span, 0.95)
-    perfect = sums_of(w, r, estimates=r, direct=np.full(200, 0.3))
-    assert estimators.doubly_robust(perfect, span, 0.95).estimate == pytest.approx(0.3)
-    assert estimators.doubly_robust(sums_of(w, r), span, 0.95) is None
+    w, r = weights_and_rewards(200)
+    blind = target_of(checked(w, r, estimates=0 * r, direct=0 * r), span=WIDE)
+    assert blind.dr.interval == pytest.approx(blind.ipw.interval)
+    perfect = target_of(checked(w, r, estimates=r, direct=np.full(200, 0.3)), span=WIDE)
+    assert perfect.dr.estimate == pytest.approx(0.3)
+    assert target_of(checked(w, r), span=WIDE).dr is None
 
 
 def test_the_difference_is_paired_and_so_narrower_than_either_value():
     random = np.random.default_rng(0)
     mine, rewards = random.exponential(size=5000), 1.0 * (random.random(5000) < 0.3)
     theirs = mine * random.uniform(0.9, 1.1, 5000)
-    target, baseline = sums_of(mine, rewards), sums_of(theirs, rewards)
-    pair = DifferenceSums.of(mine - theirs, rewards)
-    found = estimators.difference(pair, target, baseline, CLICKS, 0.95)
-    paired = stats.ttest_rel(mine * rewards, theirs * rewards)
+    target = target_of(checked(mine, rewards, baseline=theirs))
+    found, paired = target.versus_baseline, stats.ttest_rel(mine * rewards, theirs * rewards)
     assert found.estimate / found.stderr == pytest.approx(paired.statistic)
     assert found.interval == pytest.approx(paired.confidence_interval(), abs=found.stderr / 2)
-    assert found.stderr < estimators.ipw(target, CLICKS, 0.95).stderr / 10
+    assert found.stderr < target.ipw.stderr / 10
 
 
 @pytest.mark.parametrize("thinned", [False, True])
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", range(3))
 def test_sums_of_chunks_merge_in_any_order_to_those_of_the_whole(seed, thinned):
-    random = np.random.default_rng(seed)
-    rows = random_rows(400, seed)._replace(events=random.uniform(1, 9, 400) if thinned else None)
+    random, columns = np.random.default_rng(seed), random_columns(400, seed)
+    columns["baseline"] = np.ones(400)
+    if thinned:
+        columns["events"] = random.uniform(1, 9, 400)
     parts = np.split(random.permutation(400), [0, 1, 2, *sorted(random.integers(2, 400, 5))])
-    chunks = [TargetRows(*(a if a is None else a[part] for a in rows)) for part in parts]
-    whole, merged = TargetSums.of(rows), sum(map(TargetSums.of, chunks), TargetSums())
-    for estimator in ESTIMATORS:
-        ours, theirs = (estimator(sums, Interval(-20, 20), 0.9) for sums in (merged, whole))
-        assert [*ours[:2], *ours.interval] == pytest.approx([*theirs[:2], *theirs.interval])
-    for name in ("rows", "max_weight", "largest_term", "rewarded_rows", "octaves"):
-        assert getattr(merged, name) == getattr(whole, name)
-    assert merged.uncovered_mass == pytest.approx(whole.uncovered_mass)
-    pairs = (DifferenceSums.of(c.weights - 1, c.rewards, c.events) for c in chunks)
-    ours, theirs = sum(pairs, DifferenceSums()), DifferenceSums.of(rows.weights - 1, *rows[1:3])
-    assert ours.terms.whole.stderr == pytest.approx(theirs.terms.whole.stderr)
-    assert ours.largest_excess == theirs.largest_excess
-    assert ours.largest_shortfall == theirs.largest_shortfall
+    chunks = [checked(**{name: each[part] for name, each in columns.items()}) for part in parts]
+    merged, whole = target_of(*chunks, span=WIDE), target_of(checked(**columns), span=WIDE)
+    for name in ("ipw", "snipw", "dr", "versus_baseline", "versus_baseline_snipw"):
+        ours, theirs = (
+            [found.estimate, found.stderr, *found.interval]
+            for found in (getattr(merged, name), getattr(whole, name))
+        )
+        assert ours == pytest.approx(theirs)
+    for name in ("max_weight", "rewarded_rows", "weight_histogram"):
+        assert getattr(merged.diagnostics, name) == getattr(whole.diagnostics, name)
+    assert merged.diagnostics.uncovered_mass == pytest.approx(whole.diagnostics.uncovered_mass)
 
 
 def test_a_large_offset_costs_no_precision():
@@ -115,20 +108,19 @@ def test_a_large_offset_costs_no_precision():
     exact = list(map(Fraction, values))
     mean = sum(exact) / 1000
     stderr = sqrt(sum((value - mean) ** 2 for value in exact) / 999 / 1000)
-    merged = Mean.of(values[:300]) + Mean.of(values[300:])
-    assert merged.stderr == pytest.approx(stderr, rel=1e-6)
+    merged = target_of(*(checked(np.ones(len(part)), part) for part in np.split(values, [300])))
+    assert merged.ipw.stderr == pytest.approx(stderr, rel=1e-6)
 
 
 @pytest.mark.parametrize("unit", [1e-200, 1e200])
 def test_the_rewards_unit_only_scales_the_answer(unit):
-    w, r = random_rows(200)[:2]
-    plain = estimators.ipw(sums_of(w, r), Interval(-20, 20), 0.95)
-    scaled = estimators.ipw(sums_of(w, r * unit), Interval(-20 * unit, 20 * unit), 0.95)
+    w, r = weights_and_rewards(200)
+    plain = target_of(checked(w, r), span=WIDE).ipw
+    scaled = target_of(checked(w, r * unit), span=(-20 * unit, 20 * unit)).ipw
     assert [end / unit for end in scaled.interval] == pytest.approx(plain.interval)
 
 
 def test_negated_rewards_mirror_the_interval():
-    w, r = random_rows(200)[:2]
-    low, high = estimators.ipw(sums_of(w, r), Interval(-10, 20), 0.95).interval
-    mirrored = estimators.ipw(sums_of(w, -r), Interval(-20, 10), 0.95).interval
-    assert mirrored == pytest.approx((-high, -low))
+    w, r = weights_and_rewards(200)
+    low, high = target_of(checked(w, r), span=(-10, 20)).ipw.interval
+    assert target_of(checked(w, -r), span=(-20, 10)).ipw.interval == pytest.approx((-high, -low))

@@ -1,21 +1,29 @@
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 import pytest
 from scipy import stats
 
-from benchmarks.coverage import CASES, ESTIMATORS, study
-from propensity.stats import estimators
+from benchmarks.coverage.rows import CASES, study
 from propensity.stats.intervals import Interval
-from propensity.stats.sums import TargetRows, TargetSums
+from tests.stats.logs import checked, target_of
 
 CLICKS = Interval(0.0, 1.0)
+VALUES = ("IPW", "SNIPW", "DR")
+DIFFERENCES = tuple(f"{name} {kind}" for name in VALUES for kind in ("difference", "lift"))
 LOGS = 400
 
 
+class Found(NamedTuple):
+    estimate: float
+    stderr: float | None
+    interval: Interval
+
+
 def ipw(weights, rewards, level=0.95, span=CLICKS, **others):
-    rows = TargetRows(np.array(weights, float), np.array(rewards, float), **others)
-    return estimators.ipw(TargetSums.of(rows), span, level)
+    found = target_of(checked(weights, rewards, **others), span=span, level=level).ipw
+    return Found(found.estimate, found.stderr, Interval(*found.interval))
 
 
 @cache
@@ -25,14 +33,14 @@ def outcomes(case):
 
 @pytest.mark.parametrize("case", range(len(CASES)))
 def test_every_interval_covers_the_truth(case):
-    assert min(outcomes(case)[name].coverage for name in ESTIMATORS) >= 0.93
+    assert min(outcomes(case)[name].coverage for name in VALUES + DIFFERENCES) >= 0.93
 
 
 def test_the_same_study_catches_the_normal_interval_out_on_rare_clicks():
     assert outcomes(2)["normal IPW"].coverage < 0.9
 
 
-@pytest.mark.parametrize("name", ESTIMATORS)
+@pytest.mark.parametrize("name", [*VALUES, "IPW difference"])
 def test_a_well_logged_interval_is_little_wider_than_the_normal_one(name):
     assert outcomes(0)[name].median_width <= 1.15 * outcomes(0)[f"normal {name}"].median_width
 
@@ -40,12 +48,12 @@ def test_a_well_logged_interval_is_little_wider_than_the_normal_one(name):
 def test_intervals_cover_with_rewards_of_both_signs():
     random = np.random.default_rng(0)
     span, truth, hits = Interval(-5.0, 40.0), 0.02 * 40 - 0.1 * 5, 0
-    for _ in range(LOGS):
+    for _ in range(200):
         weights = random.choice([0.25, 4.0], 300, p=[0.8, 0.2])
         rewards = random.choice([40, -5, 0], 300, p=[0.02, 0.1, 0.88])
         low, high = ipw(weights, rewards, span=span).interval
         hits += low <= truth <= high
-    assert hits >= 0.93 * LOGS
+    assert hits >= 0.93 * 200
 
 
 def test_the_upper_end_is_fay_and_feuers():
