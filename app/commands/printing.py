@@ -1,11 +1,9 @@
 """An evaluation as text for a terminal."""
 
-import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from propensity.evaluation.answers import Evaluation, Part
-from propensity.evaluation.options import EvaluationOptions
 from propensity.report.comparisons import Estimator, Findings
 from propensity.report.differences import interval_name
 from propensity.report.headline import basis, headline, points
@@ -15,13 +13,6 @@ if TYPE_CHECKING:
     from rich.console import Console
 
 Rows = Iterator[tuple[str, ...]]
-
-_REMEDY = re.compile(rf"\b(set|or) ({'|'.join(EvaluationOptions.model_fields)})=(\w*)")
-
-
-def with_flags(message: str) -> str:
-    """Messages spell an option as the query does: `set bad_rows=skip` is `--bad-rows skip` here."""
-    return _REMEDY.sub(lambda m: f"{m[1]} --{m[2].replace('_', '-')} {m[3]}".rstrip(), message)
 
 
 class Terminal:

@@ -4,8 +4,8 @@ from base64 import b64encode
 from hashlib import sha256
 from pathlib import Path
 
-SHEET = Path(__file__).with_name("report.css")
-_RULES = SHEET.read_text(encoding="utf-8")
+FOLDER = Path(__file__).with_name("static")  # the service serves it to the console
+_RULES = (FOLDER / "report.css").read_text(encoding="utf-8")
 
 REPORT_STYLE = _RULES + "@media print { :root { font-size: 13px; } }\n"
 _DIGEST = b64encode(sha256(REPORT_STYLE.encode()).digest()).decode()

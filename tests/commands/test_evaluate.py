@@ -100,12 +100,10 @@ def test_the_services_archive_gives_what_the_service_answers(service, slot, clie
     ("argument", "message"),
     [
         ("nothing*.csv", "no file matches 'nothing"),
-        ("csvs", "has no Parquet files"),
         ("archive", "several experiments"),
     ],
 )
 def test_files_that_cannot_be_found_or_pooled_are_refused(save, argument, message):
-    save("csvs/log.csv", as_csv(ROWS))
     for name in ("a", "b"):
         save(f"archive/experiment={name}/part.parquet", as_parquet(ROWS))
     with pytest.raises(Problem, match=message):

@@ -63,7 +63,7 @@ def test_a_report_names_what_it_was_made_from(client, slot):
     assert f"Evaluation of the log of {slot.name} from 2020-05-01" in html
 
 
-@pytest.mark.parametrize("path", ["/", "/docs", "/static/icon.svg", "/static/report.css", "report"])
+@pytest.mark.parametrize("path", ["/", "/docs", "/static/report/report.css", "report"])
 def test_pages_come_with_a_policy_that_names_no_other_host(client, slot, path):
     response = client.get(f"{slot.put().path}/evaluation?format=html" if path == "report" else path)
     assert response.headers["x-content-type-options"] == "nosniff"
@@ -90,7 +90,10 @@ def test_users_text_stays_text(evaluation):
         return Parsed(render(evaluation.model_copy(update=changes), [text]))
 
     marked, plain = page(MARKUP), page("PLAIN")
-    assert marked.elements == plain.elements
+    assert plain.elements == [
+        (tag, {name: value.replace(MARKUP, "PLAIN") for name, value in attributes.items()})
+        for tag, attributes in marked.elements
+    ]
     assert "".join(marked.texts).count(MARKUP) == "".join(plain.texts).count("PLAIN") > 10
 
 

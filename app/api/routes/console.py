@@ -8,8 +8,7 @@ from fastapi.staticfiles import StaticFiles
 from starlette.datastructures import MutableHeaders
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from propensity.report.style import POLICY as REPORT_POLICY
-from propensity.report.style import SHEET
+from propensity.report import style as report_style
 
 FOLDER = Path(__file__).parents[2] / "console"
 
@@ -25,15 +24,15 @@ DOCS_POLICY = f"{_OWN_FILES_ONLY}; style-src 'self'; img-src 'self' data:"
 
 
 def add_console(app: FastAPI) -> None:
-    def add_file(path: str, file: Path, policy: str) -> None:
+    def add_page(path: str, file: Path, policy: str) -> None:
         async def send(_: Request) -> FileResponse:
             return FileResponse(file, headers={"Content-Security-Policy": policy})
 
         app.add_route(path, send, name=file.name, include_in_schema=False)
 
-    add_file("/", FOLDER / "index.html", CONSOLE_POLICY)
-    add_file("/docs", FOLDER / "docs.html", DOCS_POLICY)
-    add_file("/static/report.css", SHEET, CONSOLE_POLICY)
+    add_page("/", FOLDER / "index.html", CONSOLE_POLICY)
+    add_page("/docs", FOLDER / "docs.html", DOCS_POLICY)
+    app.mount("/static/report", StaticFiles(directory=report_style.FOLDER))
     app.mount("/static/swagger", StaticFiles(packages=[("fastapi_swagger", "resources")]))
     app.mount("/static", StaticFiles(directory=FOLDER / "static"))
     app.add_middleware(BrowserHeaders)
@@ -53,7 +52,7 @@ class BrowserHeaders:
                 if "etag" in headers:  # a file: an upgrade must not mix old modules with new
                     headers["Cache-Control"] = "no-cache"
                 if headers.get("content-type", "").startswith("text/html"):
-                    policy = headers.get("content-security-policy", REPORT_POLICY)
+                    policy = headers.get("content-security-policy", report_style.POLICY)
                     headers["Content-Security-Policy"] = f"{policy}; frame-ancestors 'none'"
             await send(message)
 
