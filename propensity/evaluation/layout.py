@@ -19,7 +19,7 @@ Holds = Literal["probabilities", "scores", "list", "estimates"]
 
 
 @dataclass(frozen=True)
-class Layout:
+class UploadLayout:
     holds: Holds
     action: int
     keys: dict[str, int]  # the columns beside the action that tell rows apart, by name
@@ -43,7 +43,9 @@ def target_columns(table: Table, but: int | None = None) -> dict[str, int]:
     return found
 
 
-def layout_of(table: Table, file: LogFile, policy: Policy | None, *, is_target: bool) -> Layout:
+def layout_of(
+    table: Table, file: LogFile, policy: Policy | None, *, is_target: bool
+) -> UploadLayout:
     """Only the log's columns tell which of the table's are keys."""
     holds: Holds = "estimates"
     if is_target:
@@ -74,7 +76,7 @@ def layout_of(table: Table, file: LogFile, policy: Policy | None, *, is_target: 
     )
     if position is not None:
         keys[position] = keys.pop(position)
-    return Layout(holds, action, keys, context, position, values, ignored)
+    return UploadLayout(holds, action, keys, context, position, values, ignored)
 
 
 def no_probability(table: Table, column: str) -> InvalidInput:

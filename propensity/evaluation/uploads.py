@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from propensity.evaluation.findings import Counted
-from propensity.evaluation.layout import DEFAULT_TARGET, Layout, layout_of, no_probability
+from propensity.evaluation.layout import DEFAULT_TARGET, UploadLayout, layout_of, no_probability
 from propensity.evaluation.log_file import LogFile
 from propensity.evaluation.log_reader import LogReader
 from propensity.evaluation.lookup import Groups, Ids, Lookup
@@ -121,7 +121,7 @@ class Upload:
         reason = f"is not{together} in {self.name}; add its probabilities there"
         chunk.reject(pl.Series(groups < 0), keys[0], reason)
 
-    def _read(self, file: LogFile) -> tuple[Layout, pl.DataFrame]:
+    def _read(self, file: LogFile) -> tuple[UploadLayout, pl.DataFrame]:
         bad_rows, layouts, parts = BadRows(self._sources), [], []
         ids = pl.Categorical(pl.Categories.random())  # four bytes a cell, where text takes sixteen
         for order, table in self._log.reader.open_each(self._sources, lambda _: None):
@@ -141,7 +141,7 @@ class Upload:
         return layouts[0], pl.concat(parts)
 
     def _checked(
-        self, table: Table, layout: Layout, order: int, bad_rows: BadRows
+        self, table: Table, layout: UploadLayout, order: int, bad_rows: BadRows
     ) -> Iterator[pl.DataFrame]:
         keys = {f"key {at}": Column(position) for at, position in enumerate(layout.keys.values())}
         keys["action"] = Column(layout.action)

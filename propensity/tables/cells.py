@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from propensity.model.errors import InvalidInput, shown
-from propensity.model.wording import limit
+from propensity.model.wording import limit, option
 from propensity.tables.bad_rows import BadRows
 from propensity.tables.lists import are_lists, parse_lists
 from propensity.tables.log_format import unescape_formulas
@@ -25,6 +25,7 @@ FLOAT32_NOISE: Final = 1e-6
 _NO_VALUE = ["", "na", "n/a", "#n/a", "nan", "null", "none", "\\n", "\\\\n"]
 # As Postgres, MySQL and Hive, Snowflake, SQL Server, and Databricks write a null in text.
 _NULL_MARKERS = ["\\N", "\\\\N", "NULL", "null"]
+_DAY_NUMBERS = (36_526, 73_051)  # the years 2000 to 2099, as a spreadsheet counts days
 
 
 class Chunk:
@@ -144,11 +145,14 @@ class Chunk:
         return lists
 
     def parse_times(self, key: str) -> pl.Series:
-        """Times in UTC, with null for whatever is none. Nothing is rejected."""
-        return self._cells.time_format.parse(self.raw[key])
+        """Times in UTC, with null and a warning for whatever is none. Nothing is rejected."""
+        times = self._cells.time_format.parse(self.raw[key])
+        if times.has_nulls() and (unread := times.is_null() & ~self.has_no_value(key)).any():
+            self._cells.note_unread_time(key, self.raw[key].filter(unread)[0])
+        return times
 
     def times(self, key: str, *, optional: bool = False) -> pl.Series:
-        times = self.parse_times(key)
+        times = self._cells.time_format.parse(self.raw[key])
         if not times.has_nulls():
             return times
         empty = self.has_no_value(key)
@@ -160,6 +164,9 @@ class Chunk:
         remedy = "give one such as 2026-01-31T09:30:00Z, or the seconds since 1970"
         if not optional:
             self.reject(empty, key, f"is empty, but its time is needed; {remedy}")
+        is_serial = self.parse(key).is_between(*_DAY_NUMBERS) if unread.any() else unread
+        reason = "looks like a spreadsheet's number for a day; format the column as dates"
+        self.reject(unread & is_serial, key, reason)
         self.reject(unread, key, f"is not a time; {remedy}")
         return times
 
@@ -218,6 +225,15 @@ class Cells:
 
     def place_of(self, key: str, line: int) -> str:
         return f"{self._table.name}, line {line:,}, column {shown(self.name_of(key))}"
+
+    def note_unread_time(self, key: str, cell: object) -> None:
+        if all(notice.code != "unread_times" for notice in self._table.notices):
+            message = (
+                f"{self._table.name}, column {shown(self.name_of(key))}: {shown(cell)} is no time, "
+                "or could have the day or the month first. Such rows count in the result, and on "
+                f"no day. Set {option('date_order')}, or {option('time')} to another column."
+            )
+            self._table.notices.append(Notice(code="unread_times", message=message))
 
     def without_null_markers(self, cells: pl.Series) -> pl.Series:
         """Formats that have a null of their own, and the service's exports, need no marker."""

@@ -184,14 +184,3 @@ def _file_source(name: str, scratch: Path) -> Source:
         raise NotFound(
             "no_such_file", f"{label} cannot be read: {error.strerror}; check the path"
         ) from None
-
-
-def find_files(arguments: Sequence[str]) -> list[str]:
-    return [s if s == "-" else x.name for s in arguments for x in _of(s)]
-
-
-def _of(argument: str) -> list[Source]:
-    return [Source("", "-")] if argument == "-" else sources_of(argument, Path())
-
-
-as_source = _file_source

@@ -134,3 +134,16 @@ def test_looks_and_horizon_have_their_defaults(analyst):
     assert asked() == ("one", 100_000)
     assert asked(stored=Experiment({}, horizon=7)) == ("one", 7)
     assert asked(stored=Experiment({}, horizon=7), horizon=9, looks="many") == ("many", 9)
+
+
+def test_a_time_that_cannot_be_read_is_told_when_days_are_asked_for(analyst):
+    log = "date,propensity,reward,target_t\n2026-02-02,0.5,1,1\n{},0.25,1,1\n"
+    answer = analyst.evaluate(log.format("01/02/2026"), days=True)
+    assert (answer.rows, answer.cumulative["2026-02-02"].rows, codes(answer)) == (
+        2,
+        1,
+        ["unread_times"],
+    )
+    answer = analyst.evaluate(log.format("01/02/2026"), days=True, date_order="dmy")
+    assert (answer.cumulative["2026-02-02"].rows, codes(answer)) == (2, [])
+    assert "spreadsheet's" in analyst.refusal("bad_rows", log.format(46037.5), by="day").detail

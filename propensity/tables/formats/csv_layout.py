@@ -20,14 +20,14 @@ _HEADER_BYTES = MIB
 _SPACED_BY_R = re.compile(r'"[^"]*"( "[^"]*")+\s*')
 
 
-class Layout(NamedTuple):
+class CsvLayout(NamedTuple):
     separator: str
     columns: list[str]
     header_lines: int  # down to the header's last
     offset: int  # of the first row, in bytes
 
 
-def find_layout(text: Text, known: Set[str], given_header: str | None) -> Layout:
+def find_layout(text: Text, known: Set[str], given_header: str | None) -> CsvLayout:
     start = text.start[:_HEADER_BYTES].decode(errors="ignore")
     lines = list(islice(lines_of(start), HEADER_SEARCH_ROWS))
     is_spaced = lines and _SPACED_BY_R.fullmatch(lines[0])
@@ -54,7 +54,7 @@ def find_layout(text: Text, known: Set[str], given_header: str | None) -> Layout
         raise row_too_long(text.name, _HEADER_BYTES)
     if _has_row_names(lines[row:], rows[separator][row:], separator):
         columns.insert(0, "")
-    return Layout(separator, columns, end, offset)
+    return CsvLayout(separator, columns, end, offset)
 
 
 def _is_data(header: Header) -> bool:
@@ -62,7 +62,7 @@ def _is_data(header: Header) -> bool:
     return not header.known or any(map(NUMBER.fullmatch, header.names))
 
 
-def _without_header(name: str, rows: dict[str, list[list[str]]], header: str) -> Layout:
+def _without_header(name: str, rows: dict[str, list[list[str]]], header: str) -> CsvLayout:
     columns = [column.strip() for column in header.split(",")]
     fitting = {s: sum(len(row) == len(columns) for row in rows[s]) for s in rows}
     separator = max(fitting, key=fitting.__getitem__)
@@ -73,7 +73,7 @@ def _without_header(name: str, rows: dict[str, list[list[str]]], header: str) ->
             f"{name} has {width:,} cells in its first row, but {option('header')} names "
             f"{len(columns):,}; name every column, in order",
         )
-    return Layout(separator, columns, 0, 0)
+    return CsvLayout(separator, columns, 0, 0)
 
 
 def _has_row_names(lines: list[str], rows: list[list[str]], separator: str) -> bool:

@@ -28,7 +28,6 @@ Record = dict[str, Any]
 
 class DsjsonTable(Table):
     format_name = "a Vowpal Wabbit log"
-    ROLES = _ROLES
 
     def __init__(self, rows: JsonRows) -> None:
         roles = dict(_ROLES)
