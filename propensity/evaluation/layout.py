@@ -30,7 +30,7 @@ class UploadLayout:
 
     def position_in(self, file: LogFile, key: str) -> int | None:
         """Of the log's column for one of the table's keys."""
-        return _position_in(file, key, self.context)
+        return _position_in(file, key, self.context, self.holds)
 
 
 def target_columns(table: Table, but: int | None = None) -> dict[str, int]:
@@ -67,13 +67,12 @@ def layout_of(
     ignored = {
         name: at
         for name, at in others.items()
-        if name != context and _position_in(file, name, context) is None
+        if name != context and _position_in(file, name, context, holds) is None
     }
     keys = {name: at for name, at in others.items() if name not in ignored}
     slot = file.sole("position")
-    position = next(
-        (k for k in keys if slot is not None and _position_in(file, k, context) == slot), None
-    )
+    in_log = {_position_in(file, key, context, holds): key for key in reversed(keys)}
+    position = None if slot is None else in_log.get(slot)
     if position is not None:
         keys[position] = keys.pop(position)
     return UploadLayout(holds, action, keys, context, position, values, ignored)
@@ -104,7 +103,7 @@ def _target_values(table: Table, policy: Policy | None) -> tuple[Holds, dict[str
         return "probabilities", values
     if (probability := columns.find(table, "probability")) is not None:
         return "probabilities", {DEFAULT_TARGET: probability}
-    for role in _MEASURES:
+    for role in (*_MEASURES, "row_weight"):
         for at in columns.candidates(table, role):
             raise no_probability(table, table.columns[at])
     return "list", {}
@@ -119,7 +118,7 @@ def _context(table: Table, file: LogFile, among: dict[str, int]) -> str | None:
     return table.columns[position] if position in among.values() else None
 
 
-def _position_in(file: LogFile, name: str, context: str | None) -> int | None:
+def _position_in(file: LogFile, name: str, context: str | None, holds: Holds) -> int | None:
     if name == context and file.options.context is not None:
         return file.position("context")
     for spelling in (name, f"attribute_{name}") if file.is_own else (name,):
@@ -127,6 +126,6 @@ def _position_in(file: LogFile, name: str, context: str | None) -> int | None:
             return position
     if name == context:
         return file.position("context")
-    if file.is_paged and columns.could_be("position", name):
-        return file.position("position")
+    if columns.could_be("position", name) and (file.is_paged or holds == "list"):
+        return file.position("position") if file.is_paged else file.sole("position")
     return file.position("event_id") if columns.plain(name) == "eventid" else None

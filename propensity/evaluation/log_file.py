@@ -15,6 +15,7 @@ from propensity.model.wording import option
 from propensity.tables import columns
 from propensity.tables.cells import Cells, Chunk
 from propensity.tables.reader import Reader
+from propensity.tables.source import Notice
 from propensity.tables.table import FILE, LINE, Column, Table
 
 # Each of these roles has an option of its name, which says its column.
@@ -54,6 +55,13 @@ class LogFile:
         for name in _FIXED_BY_FORMAT if table.roles else ():
             if getattr(options, name) is not None:
                 raise inapplicable(name, f"{table.name} is {table.format_name}, which settles that")
+        given = [name.strip() for name in (options.header or "").split(",")]
+        if options.header is not None and table.columns[: len(given)] != given:
+            message = (
+                f"{option('header')} was not used for the log, which has names of its own. To "
+                f"choose among those, set {option('action')}, {option('reward')} and so on."
+            )
+            findings.note(Notice(code="header_unused", message=message))
 
     def position(self, role: str) -> int | None:
         chosen = getattr(self.options, role) if role in SETTABLE else None

@@ -4,23 +4,20 @@ Each description serves as the command's help and in the OpenAPI document.
 """
 
 import json
-import re
-from datetime import UTC, date, datetime
 from typing import Annotated, Final, Literal, Self
 
 from pydantic import (
-    AfterValidator,
-    BaseModel,
     BeforeValidator,
-    ConfigDict,
     Field,
     StringConstraints,
-    ValidationInfo,
+    ValidationError,
+    ValidatorFunctionWrapHandler,
     WithJsonSchema,
-    field_validator,
+    WrapValidator,
     model_validator,
 )
 
+from propensity.evaluation.period import Period as Period
 from propensity.model.errors import shown
 from propensity.model.spec import MAX_METRICS, MAX_SLOTS, Policy
 from propensity.model.wording import option
@@ -29,20 +26,6 @@ from propensity.tables.source import FileOptions
 MAX_TEXT: Final = 1024  # characters in a column's name, a segment's value or a policy's JSON
 
 ClickModel = Literal["exposure", "position", "none"]
-
-
-def _unambiguous(value: object) -> object:
-    if isinstance(value, date):
-        return value
-    text = str(value).strip()
-    remedy = "write it as 2026-05-01 or 2026-05-01T12:00:00Z"
-    if re.fullmatch(r"[+-]?[0-9._]+([eE][+-]?[0-9]+)?", text):
-        raise ValueError(f"{shown(value)} could be a date or a count of seconds; {remedy}")
-    if re.match(r"\d\d?[/.-]\d\d?[/.-]\d\d", text):
-        raise ValueError(f"{shown(value)} could have the day or the month first; {remedy}")
-    if re.search(r":[0-9.]+ [0-9:]+$", text):
-        raise ValueError(f"{shown(value)} has a space before its zone; in a URL, write + as %2B")
-    return value
 
 
 def _split_at_commas(value: object) -> object:
@@ -56,23 +39,23 @@ def _split_at_commas(value: object) -> object:
     return [item.strip() if isinstance(item, str) else item for part in parts for item in part]
 
 
-def _parsed_json(value: object) -> object:
-    if not isinstance(value, str):
-        return value
+def _as_policy(value: object, validate: ValidatorFunctionWrapHandler) -> object:
     remedy = 'give JSON such as {"kind": "top_k", "k": 3}'
-    if len(value) > MAX_TEXT:
-        raise ValueError(f"it is over {MAX_TEXT:,} characters; {remedy}")
+    if isinstance(value, str):
+        if len(value) > MAX_TEXT:
+            raise ValueError(f"it is over {MAX_TEXT:,} characters; {remedy}")
+        try:
+            value = json.loads(value)
+        except (ValueError, RecursionError):
+            raise ValueError(f"{shown(value)} is not JSON; {remedy}") from None
     try:
-        return json.loads(value)
-    except (ValueError, RecursionError):
-        raise ValueError(f"{shown(value)} is not JSON; {remedy}") from None
+        return validate(value)
+    except ValidationError as error:
+        fault = error.errors()[0]
+        field = f"{shown(fault['loc'][-1])}: " if len(fault["loc"]) > 1 else ""
+        raise ValueError(field + fault["msg"].removeprefix("Value error, ")) from None
 
 
-Time = Annotated[
-    datetime,
-    BeforeValidator(_unambiguous),
-    AfterValidator(lambda time: time.replace(tzinfo=time.tzinfo or UTC)),
-]
 Text = Annotated[str, StringConstraints(max_length=MAX_TEXT)]
 _AS_TEXT = WithJsonSchema({"type": "string"})
 _Metrics = Annotated[
@@ -85,26 +68,10 @@ _Weights = Annotated[
     Field(min_length=1, max_length=MAX_SLOTS),
     BeforeValidator(_split_at_commas),
 ]
-_Policy = Annotated[Policy, Field(discriminator="kind"), BeforeValidator(_parsed_json), _AS_TEXT]
+_Policy = Annotated[Policy, Field(discriminator="kind"), WrapValidator(_as_policy), _AS_TEXT]
 
 
-class Period(BaseModel):
-    model_config = ConfigDict(extra="forbid")
-
-    since: Time | None = Field(
-        default=None, description="Decisions made at or after this time. UTC unless it has a zone."
-    )
-    until: Time | None = Field(default=None, description="Decisions made before this time.")
-
-    @field_validator("until")
-    @classmethod
-    def _not_before_since(cls, until: datetime | None, info: ValidationInfo) -> datetime | None:
-        if until and (since := info.data.get("since")) and until < since:
-            raise ValueError(f"{until.isoformat()} is before `since`; swap the two")
-        return until
-
-
-class LogOptions(FileOptions, Period):
+class LogOptions(Period, FileOptions):
     """How to read a log."""
 
     bad_rows: Literal["refuse", "skip"] = Field(

@@ -62,7 +62,7 @@ def _rescaled(chunk: Chunk, rows: Rows, values: pl.Series, scale: str) -> pl.Ser
         reason = f"is below 1, so it is not 1 over a probability; check {setting}"
         chunk.reject(values < 1 - FLOAT32_NOISE, _KEY, reason)
         return 1 / values
-    arms = _arms(given(rows.action))
+    arms = arms_of(given(rows.action))
     chunk.reject(arms.is_null(), "action", f"is neither 0 nor 1, as {setting} needs; correct it")
     outside = (values < 0) | (values > 1)
     chunk.reject(outside, _KEY, "is not a probability of action 1; give one from 0 to 1")
@@ -87,7 +87,7 @@ def _from_lists(file: LogFile, chunk: Chunk, rows: Rows) -> pl.Series:
     return values
 
 
-def _arms(actions: pl.Series) -> pl.Series:
+def arms_of(actions: pl.Series) -> pl.Series:
     """0 or 1, and null for any other action."""
     return actions.cast(pl.String).str.to_lowercase().replace_strict(_ARMS, default=None)
 
@@ -130,7 +130,7 @@ def _weigh_treated_reading(
     first = actions.head(20).drop_nulls().to_list()
     if any(str(action).lower() not in _ARMS for action in first):
         return
-    arms, values = chunk.kept_of(_arms(actions)), chunk.kept_of(values)
+    arms, values = chunk.kept_of(arms_of(actions)), chunk.kept_of(values)
     if arms.has_nulls() or not len(arms):
         return
     is_untreated, p = (arms == 0).to_numpy(), values.to_numpy()

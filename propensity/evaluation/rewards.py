@@ -1,6 +1,7 @@
 """Reads what a row earned, and how many decisions it stands for."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
@@ -98,7 +99,45 @@ def _want_events(
 ) -> None:
     assert position is not None
     file.add(key, Column(position, numeric=True), None if key == "drop" else key)
-    file.then(lambda chunk, rows: rows.replace(events=events(chunk, key)))
+
+    def step(chunk: Chunk, rows: Rows) -> Rows:
+        weights = events(chunk, key)
+        if key != "drop" and len(kept := chunk.kept_of(weights).to_numpy()):
+            is_importance = _is_importance_weight(weights, rows)
+            seen = _WeightsSeen(key, kept.min(), kept.max(), is_importance)
+            file.findings.add_evidence("row weights", seen)
+        return rows.replace(events=weights)
+
+    file.then(step)
+
+
+@dataclass(frozen=True)
+class _WeightsSeen:
+    """Whether the column that the user named can undo a thinning."""
+
+    option_name: str
+    least: float
+    largest: float
+    is_importance: bool
+
+    def __add__(self, other: "_WeightsSeen") -> "_WeightsSeen":
+        ends = min(self.least, other.least), max(self.largest, other.largest)
+        return _WeightsSeen(self.option_name, *ends, self.is_importance and other.is_importance)
+
+    def notices(self) -> Iterator[Notice]:
+        column = f"The column in {option(self.option_name)}"
+        if self.least == self.largest != 1:
+            message = (
+                f"{column} is the same on every row, so it changes no estimate. If only rows "
+                "without a reward were thinned, put 1 on the others."
+            )
+            yield Notice(code="constant_weights", message=message)
+        elif self.is_importance and self.least < self.largest:
+            message = (
+                f"{column} follows from the propensity, which the estimates already allow for, so "
+                "it counted twice. Leave the option out, unless the log was thinned by it."
+            )
+            yield Notice(code="weighted_twice", message=message, voids=True)
 
 
 def _from_share_dropped(chunk: Chunk, key: str) -> pl.Series:

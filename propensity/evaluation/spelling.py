@@ -15,7 +15,7 @@ from propensity.evaluation.rows import Mask
 from propensity.model.context import FALLBACK_CONTEXT, Indices
 from propensity.model.errors import InvalidInput, shown
 from propensity.model.wording import option
-from propensity.tables.columns import listed
+from propensity.tables.columns import could_be, listed
 from propensity.tables.source import Notice
 
 _EXAMPLES = 3
@@ -54,6 +54,16 @@ def lookalike_notice(
     return Notice(code="lookalike_ids", message=message, voids=voids)
 
 
+def shifted_positions(table: str, theirs: int, ours: int) -> Notice:
+    """With the first position in each."""
+    message = (
+        f"The positions in {table} start at {theirs} and the log's at {ours}, so slots may have "
+        "been taken for their neighbours. Count positions alike in both. If they are alike, remove "
+        "the rows at a position that only one of them has."
+    )
+    return Notice(code="shifted_positions", message=message, voids=True)
+
+
 @dataclass(frozen=True)
 class Spelling:
     """How a log's ids matched one column of a table."""
@@ -80,6 +90,10 @@ class Spelling:
         is_seen = self.is_exact.copy()
         is_seen[list(self.respelled.values())] = True
         yield from self._no_overlap(is_seen)
+        if self.is_decisive and could_be("position", self.role):
+            seen = set(self.ids.filter(is_seen))
+            if "0" in self.ids and "0" not in seen and "1" in seen:
+                yield shifted_positions(self.table, 0, 1)
         spellings = Counter(self.respelled.values())
         for place in sorted(at for at in spellings if spellings[at] + self.is_exact[at] > 1)[:1]:
             ids = [self.ids[place]] * int(self.is_exact[place])

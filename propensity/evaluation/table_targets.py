@@ -15,6 +15,7 @@ from propensity.evaluation.unseen import UnseenActions
 from propensity.evaluation.uploads import Upload
 from propensity.model.context import Floats, Indices
 from propensity.model.spec import Policy
+from propensity.model.wording import option
 from propensity.stats.rows import Pages
 from propensity.tables.source import Notice
 
@@ -44,8 +45,26 @@ class TableTargets(TargetSource):
         if file.is_paged and kind in ("softmax", "power", "table") and not is_by_position:
             why = f"{kind!r} says nothing of a page's order, as ranking and top_k do"
             raise inapplicable("target_policy", why)
+        if not is_by_position:
+            self._findings.note(*self._doubts_on_order(file))
         self._table.bind(file)
         return list(self._lookup.values)
+
+    def _doubts_on_order(self, file: LogFile) -> Iterator[Notice]:
+        table = self._table
+        if file.is_paged and table.layout.holds == "list" and self._policy is None:
+            message = (
+                f"{table.name} has no `position`, so its actions were taken to be shown in a "
+                "random order. If the target orders them, add that column."
+            )
+            yield Notice(code="unordered_list", message=message)
+        if not file.is_paged and table.ranks is not None and file.sole("position") is not None:
+            message = (
+                "The log has positions and no pages, so the ranking was taken to put its best "
+                f"action in every slot. Set {option('slate')} to the column that groups rows into "
+                "pages, or give the target as a list with a `position`."
+            )
+            yield Notice(code="repeated_on_page", message=message)
 
     def fill(self, stream: Iterable[Rows]) -> Iterator[Rows]:
         for rows in stream:

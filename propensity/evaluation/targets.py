@@ -11,6 +11,7 @@ from propensity.evaluation.click_models import Weighing
 from propensity.evaluation.findings import Counted
 from propensity.evaluation.layout import DEFAULT_TARGET, target_columns
 from propensity.evaluation.log_file import LogFile
+from propensity.evaluation.propensities import arms_of
 from propensity.evaluation.rows import Rows, TargetCells, given, numbers
 from propensity.evaluation.spelling import loosened, tidied
 from propensity.evaluation.unseen import UnseenActions
@@ -88,14 +89,15 @@ class ColumnTargets(TargetSource):
 
 def _cells(file: LogFile, chunk: Chunk, rows: Rows, name: str) -> TargetCells:
     remedy = "give a probability from 0 to 1, or rename the column if it is not a target's"
-    if columns.could_be("action", name) and not file.is_own:
+    is_so_named = any(columns.could_be("action", part) for part in (name, name.split("_")[-1]))
+    if is_so_named and not file.is_own:
         setting = option("target_action", file.name_of(f"target:{name}"))
         remedy = f"if it is the action that the target takes, set {setting}; otherwise {remedy}"
         message = (
             f"The column {shown(file.name_of(f'target:{name}'))} was read as a target's "
             f"probability of the logged action. If it is the action itself, set {setting}."
         )
-        if chunk.parse(f"target:{name}").drop_nulls().is_in([0.0, 1.0]).all():
+        if _could_be_actions(chunk.parse(f"target:{name}"), rows.action):
             file.findings.note(Notice(code="target_is_an_action", message=message, voids=True))
     probability = chunk.probabilities(f"target:{name}", optional=file.is_own, remedy=remedy)
     found = {}
@@ -117,6 +119,13 @@ def _cells(file: LogFile, chunk: Chunk, rows: Rows, name: str) -> TargetCells:
         digests = versions.str.splitn("-", 2).struct[0].unique().bottom_k(_MOST_SPECS)
         file.findings.add_evidence("logged", LoggedUnder(frozenset(digests)), name)
     return TargetCells(probability, **found)
+
+
+def _could_be_actions(cells: pl.Series, actions: pl.Series | None) -> bool:
+    """A deterministic target's probabilities are 0 and 1 too, but few logs have those actions."""
+    if not cells.drop_nulls().is_in([0.0, 1.0]).all():
+        return False
+    return actions is None or bool(arms_of(actions).count())
 
 
 class ActionTarget(TargetSource):

@@ -55,6 +55,8 @@ class Upload:
         self._refuse_repeats(file)
         if is_target:
             self._make_probabilities()
+        if self.layout.holds in ("list", "scores"):
+            self._look_for_attributes()
         del self._frame
 
         self.actions = Matcher(self.name, "action", actions, is_decisive=is_target)
@@ -116,6 +118,9 @@ class Upload:
             if (is_near := (found < 0) & (matcher.lookalikes(cells) >= 0)).any():
                 reason = f"is spelled otherwise in {self.name} (7, 7.0 and 007 differ); match them"
                 chunk.reject(pl.Series(is_near), key, reason)
+        if self.layout.position is not None and self.keys[-1].ids.place("0") < 0:
+            reason = f"is no position in {self.name}, which counts from 1; count alike in both"
+            chunk.reject(ids[-1] == "0", keys[-1], reason)
         others = columns.listed(list(self.layout.keys)[1:])
         together = f", together with this row's {others}," if others else ""
         reason = f"is not{together} in {self.name}; add its probabilities there"
@@ -198,12 +203,36 @@ class Upload:
                 "column of the log that tells them apart",
             )
 
+    def _look_for_attributes(self) -> None:
+        """A key that describes the action splits a user's list. No sum would show that."""
+        actions = self._frame["action"].n_unique()
+        if self.layout.context is None or self._frame.height < 2 * actions:
+            return
+        for at, name in enumerate(self.layout.keys):
+            if name in (self.layout.context, self.layout.position):
+                continue
+            pairs = self._frame.select("action", key=f"key {at}").unique()
+            if pairs.height == actions and pairs["key"].n_unique() > 1:
+                message = (
+                    f"The log has the column {shown(name)} too, so {self.name} was read as a "
+                    "separate choice for each of its values. If it only describes the action, "
+                    f"remove it from {self.name}."
+                )
+                self._log.findings.note(Notice(code="action_attribute_as_key", message=message))
+
     def _make_probabilities(self) -> None:
         lookup = self.lookup
         if self.layout.holds == "list":
             lookup.values[DEFAULT_TARGET] = np.repeat(1 / lookup.sizes, lookup.sizes)
         elif self._policy is not None:
             scores = lookup.values[DEFAULT_TARGET]
+            if self.layout.keys and lookup.sizes.max() == 1 and self._policy.kind != "ranking":
+                keys = columns.listed(list(self.layout.keys))
+                raise InvalidInput(
+                    "inapplicable_option",
+                    f"{option('target_policy')} has nothing to choose from: {self.name} has one "
+                    f"action for each {keys}. Remove a column such as a rank, or add actions",
+                )
             if self.layout.position is None:
                 self.ranks = Ranks.of(lookup, scores, self._policy)
             lookup.values[DEFAULT_TARGET] = policy_probabilities(lookup, scores, self._policy)

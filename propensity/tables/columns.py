@@ -43,7 +43,6 @@ _NAMES: Final = {
     ),
     "probability": ("probability", "prob target_probability target_prob", "p pi"),
     "event_id": ("event_id", "decision_id", "impression_id"),
-    "row_count": ("impressions n_impressions num_impressions sample_weight",),
 }
 # Roles that most tables go without. Their names are too common to mark a row as the header.
 _FURTHER_NAMES: Final = {
@@ -62,10 +61,17 @@ _FURTHER_NAMES: Final = {
     "inverse_propensity": (
         "inverse_propensity inv_propensity inverse_probability inv_prob ipw ipw_weight ips_weight",
     ),
-    "row_weight": ("weight row_weight sample_weight sampling_weight example_weight",),
+    "row_weight": (
+        "weight weights row_weight sample_weight sampling_weight example_weight instance_weight",
+    ),
+    "row_count": (
+        "impressions n_impressions num_impressions sample_weight count cnt row_count n_rows "
+        "num_rows n_events num_events",
+    ),
     "keep_probability": (
         "keep_probability keep_prob keep_rate sample_rate sampling_rate sampling_probability "
-        "sample_prob downsampling_rate",
+        "sample_prob sample_ratio sampling_ratio downsampling_rate downsample_rate subsample_rate "
+        "negative_sample_rate negative_sampling_rate neg_sample_rate",
     ),
     "page_propensity": ("page_propensity slate_propensity page_probability slate_probability",),
 }

@@ -22,8 +22,8 @@ _TEXT_OVERHEAD = 16  # Polars' size estimate leaves out the view that each strin
 class Buckets:
     """Add frames, and then read them back once. Rows with the same key keep their order."""
 
-    def __init__(self, key: str, scratch: Path) -> None:
-        self._key, self._scratch = key, scratch
+    def __init__(self, key: str | pl.Expr, scratch: Path) -> None:
+        self._key, self._scratch = pl.col(key) if isinstance(key, str) else key, scratch
         self._held: list[pl.DataFrame] = []
         self._held_bytes = 0
         self._spool: IO[bytes] | None = None
@@ -63,9 +63,7 @@ class Buckets:
 
     def _spill(self) -> None:
         spool = self._spool = self._spool or TemporaryFile(dir=self._scratch)  # noqa: SIM115
-        keyed = _joined(self._held).with_columns(
-            (pl.col(self._key).hash() % _BUCKETS).alias(_BUCKET)
-        )
+        keyed = _joined(self._held).with_columns((self._key.hash() % _BUCKETS).alias(_BUCKET))
         self._held_bytes = 0
         for (bucket,), part in keyed.partition_by(_BUCKET, as_dict=True, include_key=False).items():
             # The oldest layout copies strings, where views would drag whole buffers along.

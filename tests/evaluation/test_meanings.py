@@ -191,3 +191,29 @@ def test_fields_inside_json_are_named_with_dots(analyst):
     assert "set propensity=decision.propensity" in hint
     names = {"action": "decision.item_id", "propensity": "decision.propensity"}
     assert analyst.ipw(log, target=ALWAYS_1, **names) == 2
+
+
+def test_a_weight_that_cannot_undo_a_thinning_is_told(analyst):
+    log = "propensity,reward,target_t,w\n0.5,1,1,{}\n0.25,0,1,{}\n"
+    same = analyst.evaluate(log.format(0.1, 0.1), keep_probability="w")
+    assert (same.targets["t"].ipw.estimate, codes(same)) == (1, ["constant_weights"])
+    assert warning(analyst.evaluate(log.format(2, 4), row_weight="w"), "weighted_twice").voids
+    assert codes(analyst.evaluate(log.format(1, 4), row_weight="w")) == []
+
+
+def test_a_column_of_counts_is_told(analyst):
+    log = "propensity,reward,target_t,count\n0.5,1,1,1\n0.5,0,1,7\n"
+    assert codes(analyst.evaluate(log)) == ["aggregated_rows"]
+    assert analyst.ipw(log, row_weight="count") == 2 / 8
+
+
+def test_only_ones_and_zeros_that_could_be_actions_are_taken_for_them(analyst):
+    log = "action,propensity,reward,target_best_item\n{},0.5,1,1\n{},0.5,1,0\n"
+    assert codes(analyst.evaluate(log.format(0, 1))) == ["target_is_an_action"]
+    assert codes(analyst.evaluate(log.format("a", "b"))) == []
+
+
+def test_a_header_that_renames_nothing_is_told(analyst):
+    log = "propensity,click,paid,target_t\n0.5,1,7,1\n"
+    answer = analyst.evaluate(log, header="propensity,seen,reward,target_t")
+    assert (answer.targets["t"].ipw.estimate, codes(answer)) == (2, ["header_unused"])

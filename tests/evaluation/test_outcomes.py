@@ -101,3 +101,50 @@ def test_a_join_through_the_disk_gives_what_arrays_give(analyst, monkeypatch):
     expected = weights @ np.bincount(clicked, minlength=rows)[ids] / rows
     assert (answer.rows, answer.targets["t"].ipw.estimate) == (rows, pytest.approx(expected))
     assert f": {(clicked >= rows).sum()}." in warning(answer, "unmatched_outcomes").message
+
+
+@pytest.mark.parametrize("spelling", ["{}.0", "0{}"])
+def test_ids_that_nearly_match_void_the_verdict(analyst, monkeypatch, spelling):
+    monkeypatch.setattr(grouping, "BUFFER_BYTES", 1_000)
+    log = "event_id,propensity,target_t\n" + "".join(f"{n},0.5,0.5\n" for n in range(100, 120))
+    parts = ["event_id,click\n100,1\n7,1\n", f"event_id,click\n{spelling.format(110)},1\n"]
+    answer = analyst.evaluate(log, outcomes=parts)
+    notice = warning(answer, "lookalike_ids")
+    assert (notice.voids, answer.targets["t"].ipw.estimate) == (True, 1 / 20)
+    assert f"'{spelling.format(110)}' where the log has '110'." in notice.message
+    assert codes(analyst.evaluate(log, outcomes=parts[0])) == ["unmatched_outcomes"]
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs", "is_shifted"),
+    [
+        ((1, 2), (0, 1), True),
+        ((0, 1), (1, 2), True),
+        ((0, 1), (0, 1), False),
+        ((0, 1), (1,), False),
+    ],
+)
+def test_positions_that_are_counted_differently_are_told(analyst, ours, theirs, is_shifted):
+    log = "page,position,propensity,target_t\n" + "".join(f"p,{at},0.5,1\n" for at in ours)
+    clicks = "page,position,click\n" + "".join(f"p,{at},1\n" for at in theirs)
+    answer = analyst.evaluate(log, outcomes=clicks, slate="page")
+    assert ("shifted_positions" in codes(answer)) == is_shifted
+    assert answer.targets["t"].ipw.estimate == 2 * len({*ours} & {*theirs})
+
+
+def test_outcomes_with_no_number_or_no_rows_are_told(analyst):
+    answer = analyst.evaluate(LOG, outcomes="event_id,revenue\ne1,3\ne3,n/a\ne2,\n")
+    assert answer.targets["t"].ipw.estimate == 6 / 4
+    assert "no number in 'revenue': 2." in warning(answer, "missing_rewards").message
+    assert warning(analyst.evaluate(LOG, outcomes="event_id,click\n"), "no_outcomes").voids
+
+
+def test_an_outcome_that_names_another_action_is_counted_and_told(analyst):
+    answer = analyst.evaluate(LOG, outcomes="event_id,item_id,click\ne1,1.0,1\ne3,9,1\ne2,,1\n")
+    assert answer.targets["t"].ipw.estimate == 6 / 4
+    assert "decision's: 1." in warning(answer, "outcome_of_other_action").message
+
+
+def test_parts_must_agree_on_what_the_reward_is(analyst):
+    parts = ["event_id,click\ne1,1\n", "event_id,revenue\ne3,30\n"]
+    analyst.refusal("files_disagree", LOG, outcomes=parts)
