@@ -1,15 +1,22 @@
 """Jobs on the service's own log: archiving, upkeep, erasure, snapshots and export."""
 
 import pickle
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from datetime import datetime
 from pathlib import Path
+from tempfile import mkdtemp
+from typing import TypeVar
 
 from app.settings import Settings
 from app.store.experiments import Experiment, Identity
 from app.store.reader import open_store
+from propensity.model.errors import Problem, Unavailable
 from propensity.tables.source import Notice, Source
 
+T = TypeVar("T")
+
+TRIES = 3
 # The export's two jobs pass their plan in a file: it holds what a serving worker must not import.
 _EXPORT_PLAN = "export-plan"
 
@@ -20,6 +27,7 @@ class Snapshot:
     sources: list[Source]  # read them as archive files, which cuts the period and joins metrics
     notices: list[Notice]
     outages: list[tuple[datetime, datetime]]  # decisions made in [start, end) may lack rewards
+    totals_name: str  # the folder in which totals of these files may be kept
 
 
 @dataclass(frozen=True)
@@ -38,8 +46,25 @@ class OwnLog:
             if time is not None:
                 name += f" {word} {time.isoformat(' ')}"
         with open_store(settings) as db:
-            taking = take(db.store, self.experiment, scratch, self.since, self.until, name)
-            return Snapshot(name, *db.run(taking))
+            # Read first, so that totals of rows erased from now on go to a retired folder.
+            entries = db.run(db.store.ledger(self.experiment).read())
+            taken = db.run(take(db.store, self.experiment, scratch, self.since, self.until, name))
+        return Snapshot(name, *taken, entries.totals_name(self.experiment.uid))
+
+
+def despite_removals(read: Callable[[], T]) -> T:
+    """Run `read`, which takes a snapshot, again if erasure or expiry removed a file under it."""
+    for _ in range(TRIES):
+        try:
+            return read()
+        except FileNotFoundError:
+            pass
+        except Problem as problem:
+            if problem.code not in ("no_such_file", "object_changed"):
+                raise
+    raise Unavailable(
+        "log_changed", "Files left the log while it was read, by erasure or retention. Try again."
+    )
 
 
 def archive_batch(settings: Settings, experiment: Identity) -> int:
@@ -53,8 +78,10 @@ def tend_archive(settings: Settings, experiment: Experiment) -> None:
     from app.store.archive import erasing, keeping
 
     with open_store(settings) as db:
-        db.run(keeping.expire(db.store, experiment))
-        db.run(erasing.finish_abandoned(db.store, experiment))
+        try:
+            db.run(keeping.expire(db.store, experiment))
+        finally:  # neither may hold up the other for good
+            db.run(erasing.finish_abandoned(db.store, experiment))
         if keeping.is_stale(db.store, db.run(db.store.ledger(experiment).read())):
             db.run(keeping.survey(db.store, experiment))
 
@@ -62,24 +89,33 @@ def tend_archive(settings: Settings, experiment: Experiment) -> None:
 def erase_from_log(
     settings: Settings, experiment: Experiment, column: str, value: str
 ) -> tuple[int, list[Notice]]:
-    """The number of decisions erased, and a warning if this replica lacks some files."""
+    """The number of decisions erased, and warnings of what the erasure could not reach."""
+    from app.store.archive import notices
     from app.store.archive.erasing import erase
-    from app.store.archive.notices import of_the_archive
-    from app.store.archive.parts import Shelf
+    from app.store.archive.ledger import COUNTED
 
     with open_store(settings) as db:
         erased = db.run(erase(db.store, experiment, column, value))
         noted = db.run(db.store.ledger(experiment).read()).days
-        days = db.run(db.store.listed_days(experiment, Shelf.DECISIONS, noted))
-    missing = {(Shelf.DECISIONS, day): it.missing for day, it in days.items() if it.missing}
-    return erased, of_the_archive(experiment.name, missing, {})
+        missing = {
+            (shelf, day): entry.missing
+            for shelf in COUNTED
+            for day, entry in db.run(db.store.listed_days(experiment, shelf, noted)).items()
+            if entry.missing
+        }
+    copies = sorted(settings.data_dir.glob("store/damaged-*"))
+    return erased, notices.of_the_archive(experiment.name, missing, {}) + notices.of_copies(copies)
 
 
 def prepare_export(settings: Settings, log: OwnLog, scratch: Path) -> list[str]:
     """Gives the codes of the log's warnings. All that can be refused is, before any output."""
+    return despite_removals(lambda: _plan_export(settings, log, scratch))
+
+
+def _plan_export(settings: Settings, log: OwnLog, scratch: Path) -> list[str]:
     from propensity.tables.formats.archive import NO_LIMITS, layout_of_all
 
-    snapshot, spec = log.snapshot(settings, scratch), log.experiment.spec
+    snapshot, spec = log.snapshot(settings, Path(mkdtemp(dir=scratch))), log.experiment.spec
     layout = layout_of_all(snapshot.sources, NO_LIMITS)
     layout = replace(layout, targets=layout.targets or frozenset(spec.targets))
     if not snapshot.sources:

@@ -154,7 +154,8 @@ class _Batch:
         return self._store.archive.add(part, data, self._epoch, is_new)
 
     def _parts(self, day: date) -> list[Part]:
-        return self._store.archive.own_parts(self._shelf, self._experiment, day)
+        """Unadopted ones too: a Redis restored after an adoption holds rows that they have."""
+        return self._store.archive.parts(self._shelf, self._experiment.name, [day])
 
 
 def _fits_version_1(rows: pl.DataFrame) -> bool:

@@ -6,7 +6,7 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 
 from app.settings import Settings
-from app.store import contexts, mending, outcomes, sample
+from app.store import contexts, decisions, mending, outcomes, sample
 from app.store.codec import STAMP, decode_decision
 from app.store.connection import Connection
 from app.store.experiments import Experiment, Identity
@@ -28,17 +28,26 @@ async def find(
     """The decisions of that user or context: open, closed and deferred. It reads all of them."""
     wanted = [id_.encode() for id_ in (user, context) if id_ is not None]
     found: set[Found] = set()
+
+    def consider(event_id: bytes, value: bytes) -> None:
+        if any(id_ in value for id_ in wanted):
+            time_us, _, record = decode_decision(value)
+            if (user is not None and record.user == user) or (
+                context is not None and record.context == context
+            ):
+                closes = value[STAMP.size - TIME_BYTES : STAMP.size]
+                found.add(Found(event_id.decode(), time_us, closes + event_id))
+
     for partition in experiment.partitions:
         async for page in mending.scan(redis, partition):
             for field, value in page.items():
-                if _is_decision(field, value) and any(id_ in value for id_ in wanted):
-                    time_us, _, record = decode_decision(value)
-                    if (user is not None and record.user == user) or (
-                        context is not None and record.context == context
-                    ):
-                        id_ = field[1 + TIME_BYTES :] if field[0] == 0xFF else field
-                        closes = value[STAMP.size - TIME_BYTES : STAMP.size]
-                        found.add(Found(id_.decode(), time_us, closes + id_))
+                if _is_decision(field, value):
+                    consider(field[1 + TIME_BYTES :] if field[0] == 0xFF else field, value)
+        # A closed decision moves to another field when its id is used again, and a scan that is
+        # under way can miss it in both.
+        async for tickets, values in decisions.read_closed(redis, partition, seal=False):
+            for ticket, value in zip(tickets, values, strict=True):
+                consider(ticket[TIME_BYTES:], value)
     return sorted(found)
 
 

@@ -1,19 +1,45 @@
 """On S3 no lock holds a writer back, and its requests can land at any later time."""
 
 import asyncio
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager
+from functools import partial
+from itertools import compress
 
 import pytest
 
+import propensity
+from app.store.archive.bucket import Bucket
 from app.store.archive.erasing import erase
 from app.store.store import Store
 from tests.support.api import Slot, ok, problem
 from tests.support.archived import Log, in_a_bucket
 from tests.support.processes import Service, metric
 from tests.support.servers import eventually
-from tests.support.traffic import WINDOW_SECONDS, Traffic
+from tests.support.traffic import PAGES, WINDOW_SECONDS, PageTraffic, Traffic
 
 pytestmark = pytest.mark.slow
+
+
+def test_of_conditional_writes_at_once_exactly_one_lands(s3):
+    """All else rests on this. The first round of each key creates it, and the rest replace it."""
+    bucket, writers = Bucket(s3.new_bucket(), 60), 8
+    together = threading.Barrier(writers)
+
+    def write(key, e_tag, data):
+        together.wait()
+        return bucket._write_if(key, data, e_tag)
+
+    with ThreadPoolExecutor(writers) as pool:
+        for key in map(str, range(20)):
+            e_tag = None
+            for round_ in range(5):
+                contents = [f"{round_} {writer}".encode() for writer in range(writers)]
+                landed = list(pool.map(partial(write, key, e_tag), contents))
+                answer = bucket._store.get(key)
+                e_tag = answer.meta["e_tag"]
+                assert list(compress(contents, landed)) == [bytes(answer.bytes())]
 
 
 @asynccontextmanager
@@ -50,16 +76,17 @@ async def test_an_archiver_that_is_overtaken_after_its_lease_doubles_nothing(
 
 
 @in_a_bucket
-async def test_a_late_copy_does_not_bring_back_an_erased_file(log):
+@pytest.mark.parametrize("others", [["stays"], []], ids=["rewritten", "removed"])
+async def test_a_late_copy_does_not_bring_back_an_erased_file(log, others):
     await log.put()
     await log.decide(0, ["gone"], user="ann")
-    await log.decide(1, ["stays"], user="bob")
+    await log.decide(1, others, user="bob")
     await log.archive(20)
     objects, key = log.store.archive._store, log.parts()[0].key
     data = objects.get(key).bytes()
     await erase(log.store, log.experiment, "user", "ann")
     objects.put(key, data)
-    assert await log.ids() == ["stays"]
+    assert await log.ids() == others
     log.store.archive.barrier(log.experiment)
     with pytest.raises(FileNotFoundError):
         objects.head(key)
@@ -105,7 +132,7 @@ def test_two_replicas_through_kills_and_a_store_that_hangs_or_is_down(s3, redis_
         log = traffic.check_log(slot)
         eventually(lambda: slot.stats()["archived"] == log.height, seconds=90)
         assert traffic.check_log(slot.via(two.http)).height == log.height
-        assert ok(two.http.post(f"{slot.path}/evaluate"))["rows"] == log.height
+        assert ok(two.http.get(f"{slot.path}/evaluation"))["rows"] == log.height
 
         assert (
             "another folder"
@@ -114,3 +141,33 @@ def test_two_replicas_through_kills_and_a_store_that_hangs_or_is_down(s3, redis_
         ok(two.http.delete(slot.path, params={"force": True}))
     left = [meta["path"] for meta in s3.store(shared["archive"]).list().collect()]
     assert [path for path in left if "/id-" not in path] == ["log/_propensity/head-of-home/head"]
+
+
+def test_pages_outcomes_and_an_erasure_under_traffic(s3, redis_server, tmp_path):
+    shared = {"redis_url": redis_server.url, "archive": s3.new_bucket() + "/log"}
+    with Service(tmp_path / "a", **shared) as one, Service(tmp_path / "b", **shared) as two:
+        slot = one.slot(window=WINDOW_SECONDS, **PAGES)
+        with PageTraffic([one, two], slot.name) as traffic:
+            for number in range(3):
+                ok(slot.act(event_id=f"gone {number}", user="leaves"))
+                ok(slot.reward(f"gone {number}", 1, metric="revenue", position=1, reward_id="r"))
+                traffic.flows(100)
+            eventually(lambda: slot.stats()["archived"], seconds=90)
+            assert ok(two.http.delete(f"{slot.path}/log?user=leaves")) == {"erased": 3}
+            traffic.flows(100)
+        log = traffic.check_log(slot)
+        assert "leaves" not in log["user"]
+        eventually(lambda: slot.stats()["archived"] == log.height // 2, seconds=90)
+        assert slot.stats()["missing"] == 0
+
+        own = ok(one.http.get(f"{slot.path}/evaluation"))
+        posted = ok(two.http.post("/evaluate", content=slot.export()))
+        files = propensity.evaluate(f"{shared['archive']}/experiment=home").to_dict()
+
+    def value(result):
+        return result["targets"]["best"]["ipw"]["estimate"]
+
+    assert [value(posted), value(files)] == pytest.approx([value(own)] * 2, rel=1e-9)
+    revenue = value(own["metrics"]["revenue"])
+    assert revenue > 0
+    assert value(posted["metrics"]["revenue"]) == pytest.approx(revenue, rel=1e-9)

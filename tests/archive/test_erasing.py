@@ -2,9 +2,13 @@
 
 import asyncio
 
-from app.store import decisions
+import polars as pl
+
+from app.jobs.own_log import OwnLog, erase_from_log, prepare_export, write_export
+from app.store import decisions, mending
 from app.store.archive.erasing import erase
 from app.store.archive.parts import Shelf
+from app.store.archive.upkeep import Upkeep
 from app.store.store import Store
 from tests.support.archived import DAY, Log, everywhere
 
@@ -108,3 +112,79 @@ async def test_erasures_of_one_file_at_once(log):
     assert await asyncio.gather(*map(erase_elsewhere, "abc")) == [1, 1, 1]
     assert await log.ids() == ["d"]
     assert not log.notices
+
+
+async def test_a_decision_that_moves_during_the_scan_is_found(log, monkeypatch):
+    await log.put(partitions=1)
+    await log.decide(0, ["reused"], user="ann")
+    await log.set_clock(20)
+    scan = mending.scan
+
+    async def missing_the_new_field(redis, partition):
+        """As Redis may, for a field that is added after the scan began."""
+        await log.decide(21, ["reused"], user="bob")
+        async for page in scan(redis, partition):
+            yield {field: value for field, value in page.items() if field[0] != 0xFF}
+
+    monkeypatch.setattr(mending, "scan", missing_the_new_field)
+    assert await erase(log.store, log.experiment, "user", "ann") == 1
+    await log.archive(40)
+    assert log.in_files(column="user") == ["bob"]
+
+
+async def test_totals_kept_by_an_evaluation_that_overlaps_an_erasure_go_too(log, tmp_path):
+    await log.put()
+    await log.decide(0, ["gone"], user="ann")
+    await log.archive(20)
+    settings, upkeep = log.store.settings, Upkeep(log.store, tend=None)
+
+    async def folder_for_totals():
+        snapshot = await asyncio.to_thread(OwnLog(log.experiment).snapshot, settings, tmp_path)
+        return settings.totals_dir / snapshot.totals_name
+
+    (early := await folder_for_totals()).mkdir(parents=True)
+    assert await erase(log.store, log.experiment, "user", "nobody") == 0
+    await upkeep.run()
+    assert early.exists()
+    assert await erase(log.store, log.experiment, "user", "ann") == 1
+    assert not early.exists()
+
+    early.mkdir()  # the evaluation ends only now
+    (late := await folder_for_totals()).mkdir()
+    await upkeep.run()
+    assert list(settings.totals_dir.iterdir()) == [late]
+    await log.store.delete(log.experiment, force=True)
+    await upkeep.run()
+    assert not late.exists()
+
+
+async def test_an_export_starts_over_if_an_erasure_takes_its_file(log, monkeypatch, tmp_path):
+    await log.put()
+    await log.decide(0, ["gone"], user="ann")
+    await log.decide(1, ["stays"], user="bob")
+    await log.archive(20)
+    settings, take = log.store.settings, OwnLog.snapshot
+
+    def overtaken(*arguments):
+        monkeypatch.undo()
+        snapshot = take(*arguments)
+        assert erase_from_log(settings, log.experiment, "user", "ann") == (1, [])
+        return snapshot
+
+    monkeypatch.setattr(OwnLog, "snapshot", overtaken)
+    await asyncio.to_thread(prepare_export, settings, OwnLog(log.experiment), tmp_path)
+    write_export(tmp_path, "csv", tmp_path / "log.csv")
+    assert pl.read_csv(tmp_path / "log.csv")["user"].to_list() == ["bob"]
+
+
+async def test_an_erasure_names_what_it_could_not_reach(log):
+    await log.put()
+    await log.decide(0, ["elsewhere"], user="ann")
+    await log.archive(20)
+    log.store.archive.remove(log.parts())
+    (copy := log.store.settings.data_dir / "store/damaged-1").parent.mkdir(parents=True)
+    copy.touch()
+    arguments = log.store.settings, log.experiment, "user", "ann"
+    erased, warnings = await asyncio.to_thread(erase_from_log, *arguments)
+    assert (erased, [it.code for it in warnings]) == (0, ["archive_incomplete", "copy_not_erased"])
+    assert str(copy) in warnings[1].message

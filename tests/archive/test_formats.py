@@ -11,6 +11,7 @@ import pytest
 
 from app.store import codec
 from app.store.archive import rows
+from app.store.archive.erasing import erase
 from app.store.codec import Page, Record
 from propensity.model.errors import Problem
 from propensity.tables.export import write_log
@@ -125,7 +126,8 @@ async def test_a_later_version_is_refused_and_a_further_column_is_not(log, tmp_p
     path = log.store.archive.address(log.parts()[0])
     for original in (RELEASED, path):
         pl.read_parquet(original).with_columns(mine=1).write_parquet(copy := tmp_path / "copy")
-        assert "all" in (layout := archived_layout(Source(copy, "copy"), NO_LIMITS)).targets
+        layout = archived_layout(Source(copy, "copy"), NO_LIMITS)
+        assert "all" in layout.targets
     table = ArchiveTable([Source(copy, "copy")], layout, NO_LIMITS, lambda _: None)
     assert "metric_revenue" not in table.columns  # zeros would pass for values
     assert [notice.code for notice in table.notices] == ["metrics_left_out"]
@@ -138,3 +140,14 @@ async def test_a_later_version_is_refused_and_a_further_column_is_not(log, tmp_p
     path.rename(path.with_name(path.name.replace(".v2.", ".v3.more.")))
     with pytest.raises(Problem, match="storage format 3"):
         await log.read()
+
+
+async def test_a_damaged_file_is_named_with_the_remedy(log):
+    await log.put()
+    await log.decide(0, ["a"])
+    await log.archive(10)
+    (part,) = log.parts()
+    log.store.archive.address(part).write_bytes(b"PAR1 and no more")
+    for read in (log.read(), erase(log.store, log.experiment, "context", "u1")):
+        with pytest.raises(Problem, match=f"file {part.key} is cut off.*write-off"):
+            await read

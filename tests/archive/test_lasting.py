@@ -11,7 +11,6 @@ from app.store import keys, outages
 from app.store.archive import folder, keeping
 from app.store.archive.parts import Shelf
 from app.store.archive.schedule import is_worth_a_file
-from app.store.archive.upkeep import drop_stale_totals
 from app.store.store import Store
 from propensity.model.errors import Conflict, NotFound
 from tests.support.archived import DAY, Log, at, everywhere, micros
@@ -123,6 +122,28 @@ async def test_files_that_outlived_their_redis_are_named_and_can_be_adopted(log,
 
 
 @everywhere
+async def test_a_backup_restored_after_an_adoption_loses_and_doubles_nothing(log, shared_redis):
+    client = shared_redis.client
+    await log.put()
+    await log.decide(0, ["in the backup"])
+    backup = {key: client.dump(key) for key in client.scan_iter()}
+    await log.archive(20)
+    client.flushall()
+    await log.put()
+    assert await keeping.adopt(log.store, log.experiment) == 1
+
+    client.flushall()
+    for key, value in backup.items():
+        client.restore(key, 0, value)
+    await log.put()
+    await log.archive(30)
+    assert await keeping.adopt(log.store, log.experiment) == 1
+    log.store.archive.barrier(log.experiment)
+    assert log.in_files() == await log.ids() == ["in the backup"]
+    assert not log.notices
+
+
+@everywhere
 async def test_unadopted_files_stop_a_delete_and_go_with_a_forced_one(log, shared_redis):
     await log.put(metrics={"revenue": {}})
     await log.decide(0, ["old"])
@@ -191,15 +212,3 @@ async def test_evicted_decisions_are_counted_in_their_period(log):
     assert "evicted 2 decisions" in log.notices["lost_rows"]
     await log.read(since=at(DAY))
     assert not log.notices
-
-
-def test_cached_totals_go_once_after_a_removal_and_with_their_experiment(tmp_path):
-    def survivors(removals):
-        for uid in ("kept", "erased", "deleted"):
-            (tmp_path / uid).mkdir(exist_ok=True)
-            (tmp_path / uid / "totals").touch()
-        drop_stale_totals(tmp_path, removals)
-        return {path.parent.name for path in tmp_path.glob("*/totals")}
-
-    assert survivors({"kept": "", "erased": "1"}) == {"kept"}
-    assert survivors({"kept": "", "erased": "1"}) == {"kept", "erased"}

@@ -47,11 +47,11 @@ def test_only_an_admin_erases_and_no_file_keeps_the_user(tmp_path):
         slot.act_batch([{"user": "who-asked"}, {"user": "who-asked", **inline}, {"user": "bob"}])
         eventually(lambda: slot.stats()["archived"] == 3)
         ok(slot.put(window=600, targets=TARGETS).act(user="who-asked"))
-        assert ok(service.http.post(f"{slot.path}/evaluate"))["rows"] == 3
+        assert ok(service.http.get(f"{slot.path}/evaluation"))["rows"] == 3
         with service.client("analyst-key") as analyst:
             problem(analyst.delete(f"{slot.path}/log?user=who-asked"), 403)
         assert ok(service.http.delete(f"{slot.path}/log?user=who-asked")) == {"erased": 3}
-        assert ok(service.http.post(f"{slot.path}/evaluate"))["rows"] == 1
+        assert ok(service.http.get(f"{slot.path}/evaluation"))["rows"] == 1
     files = [path for path in tmp_path.rglob("*") if path.is_file()]
     assert [path for path in files if b"who-asked" in path.read_bytes()] == []
 
@@ -81,9 +81,9 @@ def test_an_empty_store_is_noticed_and_the_command_adopts_the_files(tmp_path):
         assert slot.stats()["unadopted"] == 5
         export = service.http.get(f"{slot.path}/log")
         assert export.headers["Propensity-Warnings"] == "unadopted_files"
-        assert "archive adopt home" in service.http.post(f"{slot.path}/evaluate").text
+        assert "archive adopt home" in service.http.get(f"{slot.path}/evaluation").text
         assert "adopted 5 decisions" in run(*adopt).stdout
-        assert ok(service.http.post(f"{slot.path}/evaluate"))["rows"] == 5
+        assert ok(service.http.get(f"{slot.path}/evaluation"))["rows"] == 5
 
         # The service removes a day by itself, once it is past the retention.
         (day,) = service.data_dir.glob("archive/experiment=home/day=*")

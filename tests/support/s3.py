@@ -1,5 +1,7 @@
 """A real S3-compatible server on loopback: SeaweedFS, with dummy keys and no telemetry.
 
+The binary is TEST_WEED, or else `weed` on the PATH.
+
 with S3Server(folder) as server:
     address = server.new_bucket()   # s3://…
     server.environment              # the AWS_ variables for any client
@@ -10,10 +12,8 @@ import secrets
 import shutil
 import signal
 import subprocess
-import sys
 from contextlib import suppress
 from datetime import timedelta
-from pathlib import Path
 
 from obstore.exceptions import BaseError
 from obstore.store import S3Store
@@ -58,12 +58,15 @@ class S3Server:
             "volume.max": 1000,  # each bucket takes several
             "volume.minFreeSpace": 0,
             "s3.port.iceberg": 0,
-            "s3.port.lance": 0,
             "s3.localSocket": "s3.sock",
             "filer.localSocket": "filer.sock",
             **self._ports,
         }
-        binary = shutil.which("weed", path=Path(sys.executable).parent) or "weed"
+        binary = os.environ.get("TEST_WEED") or shutil.which("weed")
+        assert binary, "put SeaweedFS's `weed` on the PATH, or name it in TEST_WEED"
+        usage = subprocess.run([binary, "server", "-h"], capture_output=True, text=True)
+        if "-s3.port.lance" in usage.stdout + usage.stderr:  # only later versions have it
+            options["s3.port.lance"] = 0
         with (self.folder / "weed.log").open("ab") as log:
             self.process = subprocess.Popen(
                 [binary, "server", "-s3", *(f"-{name}={value}" for name, value in options.items())],
@@ -71,7 +74,7 @@ class S3Server:
                 cwd=self.folder,
                 stdout=log,
                 stderr=log,
-                start_new_session=True,  # the wheel's launcher may start the server as its child
+                start_new_session=True,  # a launcher may start the server as its child
             )
         try:
             eventually(lambda: self._takes_writes("ready"), seconds=120, interval=0.2)

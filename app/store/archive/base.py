@@ -94,6 +94,10 @@ class Archive(ABC):
                 raise unknown_format(f"The archive's file {part.key}", part.version, VERSION)
         return sorted(found, key=attrgetter("first_us", "token"))
 
+    def withdraw(self, experiment: Identity, part: Part) -> None:
+        """Remove a file, so that no writer which is under way can bring its rows back."""
+        self.remove([part])
+
     def own_parts(self, shelf: Shelf, experiment: Identity, day: date) -> list[Part]:
         return [p for p in self.parts(shelf, experiment.name, [day]) if p.uid == experiment.uid]
 

@@ -12,12 +12,14 @@ has not changed since it was read:
 Step 3 decides. Anyone can do step 4, any number of times, so a crash leaves nothing undecided.
 """
 
+import os
 import secrets
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from datetime import UTC, date, datetime, timedelta
 from functools import cached_property
+from typing import Any
 
 import msgspec
 from obstore import exceptions
@@ -36,6 +38,7 @@ TRIES = 20
 # the latest such files, and listings leave them out.
 REPLACED_KEPT = 64
 ABANDONED_AFTER = timedelta(hours=1)
+_CLIENT_OPTIONS = ("allow_http", "allow_invalid_certificates", "proxy_url")
 _OVERTAKEN = (exceptions.PreconditionError, exceptions.AlreadyExistsError)
 
 
@@ -46,6 +49,9 @@ class _Head(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     target: str = ""
     replaced: tuple[str, ...] = ()
 
+    def replacing(self, key: str) -> tuple[str, ...]:
+        return (*self.replaced, key)[-REPLACED_KEPT:] if key else self.replaced
+
 
 class Bucket(Archive):
     def __init__(self, location: str, timeout_seconds: float) -> None:
@@ -55,10 +61,13 @@ class Bucket(Archive):
     @cached_property
     def _store(self) -> S3Store:
         bucket, _, prefix = self.location.removeprefix("s3://").partition("/")
+        # Given any client options, obstore no longer takes these from the environment.
+        given = {name: os.environ.get(f"AWS_{name.upper()}") for name in _CLIENT_OPTIONS}
+        options: Any = {name: value for name, value in given.items() if value}
         return S3Store(
             bucket,
             prefix=prefix or None,
-            client_options={"timeout": self._timeout},
+            client_options=options | {"timeout": self._timeout},
             retry_config={"max_retries": 3, "retry_timeout": self._timeout},
         )
 
@@ -107,9 +116,20 @@ class Bucket(Archive):
 
     def adopt(self, experiment: Identity, parts: Sequence[Part]) -> None:
         for part in parts:
+            # A new token: if it had this uid before, the head may still name that key as replaced.
+            new = part._replace(uid=experiment.uid, token=secrets.token_hex(4))
             epoch = self.epoch(experiment)
             with self._reported():
-                self._supersede(part, part._replace(uid=experiment.uid), part.key, epoch)
+                self._supersede(part, new, part.key, epoch)
+
+    def withdraw(self, experiment: Identity, part: Part) -> None:
+        with self._reported():
+            for _ in range(TRIES):
+                head, e_tag = self._settled_head(experiment.name)
+                new = _Head(epoch=head.epoch, replaced=head.replacing(part.key))
+                if self._write_head(experiment.name, new, e_tag):
+                    return self._delete([part.key])
+        raise self._busy()
 
     def remove(self, parts: Sequence[Part]) -> None:
         with self._reported():
@@ -176,11 +196,11 @@ class Bucket(Archive):
             head, e_tag = self._settled_head(part.experiment)
             if head.target == part.key:  # our write landed, though its answer did not say so
                 return True
-            if head.epoch != epoch or not is_right():
+            if head.epoch != epoch or replaces in head.replaced or not is_right():
                 if source != replaces:
                     self._delete([source])
                 return False
-            replaced = (*head.replaced, replaces)[-REPLACED_KEPT:] if replaces else head.replaced
+            replaced = head.replacing(replaces)
             new = _Head(epoch=epoch, source=source, target=part.key, replaced=replaced)
             if self._write_head(part.experiment, new, e_tag):
                 self._complete(new)

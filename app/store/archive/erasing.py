@@ -25,15 +25,21 @@ from app.store.store import Store
 from propensity.model.errors import NotFound, Unavailable
 
 TRIES: Final = 10
+# Stands for a request in the ledger while Redis's file is rewritten, which must not keep the id.
+_ROWS_ARE_GONE: Final = "[]"
 _KEY_SCHEMA: Final = {name: OUTCOME_SCHEMA[name] for name in KEY}
 
 
 async def erase(store: Store, experiment: Experiment, column: str, value: str) -> int:
     """`column` is `user` or `context`. Returns the number of decisions erased."""
+    await store.verify_archive()
     token = secrets.token_hex(8)
     async with lease(store.redis, experiment.partitions[0], f"erasure-{token}"):
         await store.ledger(experiment).write(f"erasure:{token}", json.dumps([column, value]))
-        return await _Erasure(store, experiment, column, value).run(token)
+        work = _Erasure(store, experiment, column, value)
+        erased = await work.run()
+        await _finish(store, experiment, token, files_changed=work.has_changed_files)
+        return erased
 
 
 async def finish_abandoned(store: Store, experiment: Experiment) -> None:
@@ -41,7 +47,22 @@ async def finish_abandoned(store: Store, experiment: Experiment) -> None:
     for token in (await ledger.read()).erasures:
         async with lease(store.redis, experiment.partitions[0], f"erasure-{token}") as is_ours:
             if is_ours and (request := (await ledger.read()).erasures.get(token)):
-                await _Erasure(store, experiment, *json.loads(request)).run(token)
+                if request != _ROWS_ARE_GONE:
+                    await store.verify_archive()
+                    await _Erasure(store, experiment, *json.loads(request)).run()
+                await _finish(store, experiment, token, files_changed=request != _ROWS_ARE_GONE)
+
+
+async def _finish(store: Store, experiment: Experiment, token: str, *, files_changed: bool) -> None:
+    """Remove the traces that outlive the rows: kept totals, and the embedded store's history."""
+    ledger = store.ledger(experiment)
+    if files_changed:
+        await ledger.write("removal", token)
+        for folder in store.settings.totals_dir.glob(f"{experiment.uid}*"):
+            shutil.rmtree(folder, ignore_errors=True)
+    await ledger.write(f"erasure:{token}", _ROWS_ARE_GONE)
+    await erasure.rewrite_embedded_file(store.redis, store.settings)
+    await ledger.write(f"erasure:{token}", "")
 
 
 class _Erasure:
@@ -52,9 +73,9 @@ class _Erasure:
         self._from_redis = pl.DataFrame(schema=_KEY_SCHEMA)
         self._from_files = 0
         self._clean: set[Part] = set()
+        self.has_changed_files = False
 
-    async def run(self, token: str) -> int:
-        await self._store.verify_archive()
+    async def run(self) -> int:
         began_us = await decisions.now_us(self._store.redis, self._experiment)
         for _ in range(TRIES):
             try:
@@ -65,10 +86,6 @@ class _Erasure:
                 if not await experiments.is_live(self._store.redis, self._experiment):
                     raise experiments.not_found(self._experiment.name) from None
             else:
-                await self._ledger.write("removal", token)
-                shutil.rmtree(self._store.settings.data_dir / "totals" / self._experiment.uid, True)
-                await self._ledger.write(f"erasure:{token}", "")
-                await erasure.rewrite_embedded_file(self._store.redis, self._store.settings)
                 return self._from_redis.height + self._from_files
         raise Unavailable("archive_busy", "The archive keeps changing. The erasure will go on.")
 
@@ -129,7 +146,10 @@ class _Erasure:
                 theirs = await asyncio.to_thread(self._belonging_to, keys, rows)
                 await outcomes.remove(redis, partition, [named[at][0] for at in theirs["at"]])
         await asyncio.to_thread(self._archive.barrier, self._experiment)
-        for file, found in await asyncio.to_thread(self._archived_outcomes, keys):
+        if archived := await asyncio.to_thread(self._archived_outcomes, keys):
+            # A file that another erasure is replacing may still change under the name we listed.
+            await asyncio.to_thread(self._archive.barrier, self._experiment)
+        for file, found in archived:
             await self._rewrite(file, found)
 
     def _archived_outcomes(self, keys: pl.DataFrame) -> list[tuple[File, pl.DataFrame]]:
@@ -169,12 +189,13 @@ class _Erasure:
             if draft.rows:
                 self._archive.replace(self._experiment, old, *draft.finish())
             else:
-                self._archive.remove([old])
+                self._archive.withdraw(self._experiment, old)
             self._remove_values_of(old)  # a snapshot may have made them again meanwhile
 
         await asyncio.to_thread(write_the_rest)
         fewer = old.size - draft.part.size if old.uid == self._experiment.uid else 0
         before = await self._ledger.lower(old.shelf, old.day, fewer)
+        self.has_changed_files = True
         await asyncio.to_thread(swap)
         await self._ledger.recount(old.shelf, old.day, before, -fewer)
 

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 
 from app.store.archive.base import Archive
 from app.store.archive.parts import Part, Shelf, listed_windows
-from propensity.tables.formats.archive import NO_LIMITS, layout_note
-from propensity.tables.formats.parquet import batches, opened
+from propensity.tables.formats.archive import NO_LIMITS, layout_note, open_part
+from propensity.tables.formats.parquet import batches
 from propensity.tables.log_format import RENAMED_SINCE_1, SCHEMA_1, Layout
 from propensity.tables.source import Source
 
@@ -33,11 +33,11 @@ class File(NamedTuple):
     @classmethod
     def of(cls, archive: Archive, part: Part) -> "File":
         address = archive.address(part)
-        return cls(part, Source(address, str(address), size=part.object_bytes))
+        return cls(part, Source(address, str(address), is_internal=True, size=part.object_bytes))
 
     def chunks(self, columns: Sequence[str] | None = None) -> Iterator[pl.DataFrame]:
         """With `columns`, those of them that the file has."""
-        with opened(self.source, NO_LIMITS) as file:
+        with open_part(self.source, NO_LIMITS) as file:
             names = [name for name in file.schema_arrow.names if not columns or name in columns]
             if names:
                 yield from map(pl.DataFrame, batches(file, self.source, names, NO_LIMITS))

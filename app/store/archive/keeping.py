@@ -1,6 +1,7 @@
 """Keeping the ledger and the files in step: surveys, expiry, adoption and writing off."""
 
 import asyncio
+import secrets
 import time
 from datetime import date
 
@@ -10,6 +11,7 @@ from app.store.archive.parts import Shelf, day_of
 from app.store.archive.schedule import first_kept_day
 from app.store.experiments import Experiment
 from app.store.store import Store
+from propensity.model.errors import Unavailable
 
 BUCKET_SURVEY_SECONDS = 3600  # listing a bucket is slow, and costs money
 
@@ -41,13 +43,14 @@ async def expire(store: Store, experiment: Experiment) -> None:
     archive, ledger = store.archive, store.ledger(experiment)
     # One machine with a wrong clock must not be enough to delete a day.
     today = day_of(min(await decisions.now_us(store.redis, experiment), time.time_ns() // 1000))
-    for shelf in Shelf:
+    # In this order no crash leaves a decision without its outcomes, or values that nothing lists.
+    for shelf in (Shelf.VALUES, Shelf.DECISIONS, Shelf.OUTCOMES):
         noted = [day for its, day in (await ledger.read()).days if its == shelf]
         for day in sorted({*archive.days(shelf, experiment.name), *noted}):
             current = await experiments.get(store.redis, experiment.name)
             if current.uid != experiment.uid or day >= first_kept_day(current.spec, today):
                 break
-            await ledger.write("removal", f"{shelf}{day}")
+            await ledger.write("removal", secrets.token_hex(8))
             archive.remove(archive.own_parts(shelf, experiment, day))
             await ledger.drop(shelf, day)
 
@@ -69,7 +72,14 @@ async def adopt(store: Store, experiment: Experiment) -> int:
             elif parts:
                 if any(part.version > 1 for part in parts):
                     await experiments.promote(store.redis, experiment)
-                archive.adopt(experiment, parts)
+                try:
+                    archive.adopt(experiment, parts)
+                except FileNotFoundError:
+                    raise Unavailable(
+                        "archive_busy",
+                        "An erasure or another adoption changed the files meanwhile. Run the "
+                        "command again, to adopt the rest.",
+                    ) from None
                 await ledger.recount(shelf, day)
                 adopted += sum(part.size for part in parts if shelf == Shelf.DECISIONS)
     await survey(store, experiment)

@@ -76,6 +76,10 @@ class Entries:
     surveyed: float = 0.0  # when all days were last listed, in seconds since 1970
     removal: str = ""  # changes whenever rows have been taken out of the log
 
+    def totals_name(self, uid: str) -> str:
+        """The folder for the log's kept totals. Each removal retires it, on every replica."""
+        return f"{uid}-{self.removal}" if self.removal else uid
+
 
 @dataclass(frozen=True)
 class Ledger:

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from datetime import UTC, date, datetime, timedelta
+from pathlib import Path
 
 from app.store import decisions, experiments, outages
 from app.store.archive.files import TIME_US, File
@@ -95,6 +96,14 @@ def of_the_archive(
         )
         found.append(Notice(code="unadopted_files", message=message))
     return found
+
+
+def of_copies(paths: Sequence[Path]) -> list[Notice]:
+    message = (
+        "The embedded store kept a copy of its file after a power cut, and an erasure does not "
+        f"change copies. Delete {_some(list(map(str, paths)))}."
+    )
+    return [Notice(code="copy_not_erased", message=message)] if paths else []
 
 
 def of_unmatched(count: int) -> list[Notice]:

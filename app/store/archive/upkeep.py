@@ -5,7 +5,6 @@ import logging
 import shutil
 import time
 from collections.abc import Awaitable, Callable
-from contextlib import suppress
 from pathlib import Path
 
 from app.store import experiments
@@ -33,10 +32,8 @@ class Upkeep:
         """Call every few seconds."""
         found = await experiments.get_all(self._store.redis)
         entries = {each.uid: await self._store.ledger(each).read() for each in found}
-        removals = {uid: it.removal for uid, it in entries.items()}
-        await asyncio.to_thread(
-            drop_stale_totals, self._store.settings.data_dir / "totals", removals
-        )
+        current = {it.totals_name(uid) for uid, it in entries.items()}
+        await asyncio.to_thread(_drop_retired_totals, self._store.settings.totals_dir, current)
         self._jobs = {uid: job for uid, job in self._jobs.items() if not job.done()}
         for experiment in found:
             if experiment.uid not in self._jobs and self._needs_a_job(
@@ -117,16 +114,8 @@ class Upkeep:
         self._said[topic] = state
 
 
-def drop_stale_totals(root: Path, removals: dict[str, str]) -> None:
-    """Remove this replica's cached totals where rows have left the log since, or the experiment.
-
-    They could give no wrong answer, but they are derived from rows that must not be kept.
-    """
+def _drop_retired_totals(root: Path, current: set[str]) -> None:
+    """They could give no wrong answer, but they are derived from rows that must not be kept."""
     for folder in root.glob("*/"):
-        note, removal = folder / "removal", removals.get(folder.name)
-        with suppress(FileNotFoundError):
-            if removal is None or (note.read_text() if note.exists() else "") != removal:
-                shutil.rmtree(folder, ignore_errors=True)
-                if removal is not None:
-                    folder.mkdir(exist_ok=True)
-                    note.write_text(removal)
+        if folder.name not in current:
+            shutil.rmtree(folder, ignore_errors=True)

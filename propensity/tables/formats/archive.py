@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Generator, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import reduce
 from operator import or_
@@ -66,9 +67,6 @@ class ArchiveTable(Table):
         columns = {key: available[column.position] for key, column in wanted.items()}
         return read_log(self._sources, columns, self._limits, self._progress)
 
-    def __len__(self) -> int:
-        return len(self._sources)
-
 
 def read_log(
     sources: Sequence[Source],
@@ -93,9 +91,26 @@ def read_log(
         yield _selected(sources[-1].name, gathered, columns)
 
 
+@contextmanager
+def open_part(source: Source, limits: Limits) -> Iterator[pq.ParquetFile]:
+    """Damage to one of the service's own files is reported with the file, for its operator."""
+    try:
+        with opened(source, limits) as file:
+            yield file
+    except InvalidInput as problem:
+        if not (source.is_internal and problem.code == "unreadable_file"):
+            raise
+        name = "/".join(str(source.path).split("/")[-3:])
+        raise InvalidInput(
+            problem.code,
+            f"The archive's file {name} is cut off or damaged. Restore it from a backup, or move "
+            "it away and run `propensity archive write-off`.",
+        ) from None
+
+
 def archived_layout(source: Source, limits: Limits) -> Layout | None:
     """The columns that a file of the archive uses, or None if it is another Parquet file."""
-    with opened(source, limits) as file:
+    with open_part(source, limits) as file:
         if _version(file, source.name) is None:
             return None
         notes = (file.metadata.metadata or {}).get(_LAYOUT_KEY.encode())
@@ -158,7 +173,7 @@ def _chunks(
         wanted |= {"time", "metric_window"} if metrics else {"time"}
     values = _values(part, limits) if metrics else None
     done = 0
-    with opened(source, limits) as file:
+    with open_part(source, limits) as file:
         is_first = _version(file, source.name) == 1
         renamed, schema = (_NAMES_IN_1, SCHEMA_1) if is_first else ({}, SCHEMA)
         stored = [name for each in wanted if (name := renamed.get(each, each)) in schema]
@@ -185,7 +200,7 @@ def _chunks(
 def _values(part: LogPart, limits: Limits) -> pl.DataFrame | None:
     if part.values is None:
         return None
-    with opened(part.values, limits) as file:
+    with open_part(part.values, limits) as file:
         return pl.DataFrame(file.read())
 
 
