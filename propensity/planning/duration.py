@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from math import ceil, exp, log, sqrt
+from math import ceil, exp, isfinite, log, sqrt
 
 import numpy as np
 from scipy.optimize import brentq
@@ -54,6 +54,8 @@ class LiftTest:
         growth = self._growth(gains, losses)
         variance = whole.row_variance + (growth - 1) * gains.row_variance
         gained = growth * gains.value
+        if not isfinite(gained + variance):  # the gains are forecast to be as good as none
+            return None
         reach = Interval(
             -most * model.max_weight((-gaps).clip(min=0)),
             most * model.max_weight(gaps.clip(min=0)),
@@ -95,4 +97,4 @@ class LiftTest:
 
 def _mean(n: float, value: float, variance: float) -> Mean:
     """The sums of one group of n equal decisions."""
-    return Mean(*np.array([[n, value, n, 1, sqrt(n), value, sqrt(variance * (n - 1))]]).T)
+    return Mean(*np.array([[n, value, n, 1, sqrt(n), value, sqrt(variance) * sqrt(n - 1)]]).T)

@@ -104,10 +104,16 @@ def ab_tests(population: Population, goal: Goal) -> tuple[dict[str, PairTest], S
 def label(design: Design) -> str:
     """Such as `softmax (alpha 33, k 200)`."""
     options = [
-        f"{name} {'none' if value is None else str(value).removesuffix('.0')}"
+        f"{name} {_short(value)}"
         for name, value in design.model_dump(exclude_defaults=True, exclude={"kind"}).items()
     ]
     return f"{design.kind} ({', '.join(options)})" if options else design.kind
+
+
+def _short(value: object) -> str:
+    if isinstance(value, float):
+        value = float(f"{value:.4g}")
+    return "none" if value is None else str(value).removesuffix(".0")
 
 
 def _difference(goal: Goal, error: Error, decisions: int | None) -> dict[str, Any]:

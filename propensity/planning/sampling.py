@@ -53,7 +53,9 @@ def sample_contexts(
     ids = sorted(id_ for id_, (share, _) in shares.items() if share > 0)
     if not ids:
         raise InvalidInput(
-            "no_contexts", "there is no context with a share above 0 to plan for; add one"
+            "no_contexts",
+            "there is no context with a share above 0 to plan for; add one, or send the "
+            "experiment some inline requests at /act first",
         )
     traffic = np.array([shares[id_][0] for id_ in ids], dtype=np.float64)
     traffic /= traffic.sum()

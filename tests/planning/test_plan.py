@@ -7,9 +7,10 @@ from pydantic import ValidationError
 
 from propensity.design.allocation import allocate
 from propensity.model.errors import Problem
-from propensity.model.spec import Spec
+from propensity.model.spec import SafeOptimal, Spec
 from propensity.planning import sampling
 from propensity.planning.answers import Plan
+from propensity.planning.forecast import label
 from propensity.planning.options import PlanRequest
 
 UNIFORM = {"t": {"kind": "uniform"}}
@@ -255,3 +256,8 @@ def test_extreme_numbers_give_a_finite_plan(experiment, ask):
             stored, n=[1, 2**53][trial % 2], margin=0.1, designs=tuned if trial % 3 else None
         )
         assert Plan.model_validate_json(json.dumps(plan.model_dump(), allow_nan=False)) == plan
+
+
+def test_a_label_rounds_a_fitted_option():
+    design = SafeOptimal(kind="neyman", shrinkage=0.6174832099229794, max_weight=None)
+    assert label(design) == "neyman (shrinkage 0.6175, max_weight none)"

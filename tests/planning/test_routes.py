@@ -78,5 +78,19 @@ def test_an_option_that_cannot_apply_is_refused(slot, client, route):
     for query in ("by=day", "unit=row", "outages=skip", "position_weights=1", "since=2026-01-01"):
         detail = problem(client.post(f"{slot.path}/{route}?{query}", content=log), 422)
         assert query.partition("=")[0].replace("since", "time") in detail
-    response = client.post(f"{slot.path}/{route}", files={"log": log, "outcomes": log})
-    assert "outcomes" in problem(response, 422)
+
+
+def test_rewards_may_come_in_a_table_of_outcomes(slot, client):
+    """The three actions earn 0.6, 0.5 and 0.3, which is their estimates less 0.3."""
+    slot.put(targets=RANKERS, baseline="old").put_context("u1", ESTIMATES, scores=SCORES)
+    events = [(action, at) for action in "abc" for at in range(100)]
+    log = "".join(f"{action}{at},u1,{action},{1 / 3}\n" for action, at in events)
+    clicks = "".join(f"{a}{at},1\n" for a, at in events if at < {"a": 60, "b": 50, "c": 30}[a])
+    files = {
+        "file": f"event_id,context,action,propensity\n{log}",
+        "outcomes": f"event_id,reward\n{clicks}",
+    }
+    tuned = ok(client.post(f"{slot.path}/tune", files=files))
+    assert (tuned["n"], tuned["baseline_value"]) == (300, pytest.approx(0.6))
+    fit = ok(client.post(f"{slot.path}/calibrate", files=files))
+    assert (fit["rows"], fit["slope"]) == (300, pytest.approx(1))
