@@ -123,8 +123,9 @@ def stopping(runs, *, lift=0.15):
     return np.quantile(found, [0.5, 0.8], method="higher")
 
 
-def report(runs):
-    print(f"Runs of {ROWS:,} rows that named a winner")
+def report(logs):
+    runs = max(logs // 2, 1)  # a run is the work of many logs
+    print(f"The share of {runs} runs of {ROWS:,} rows that named a winner")
     columns = {"ordinary": "Ordinary, 30 looks", "IPW": "Anytime, 30 looks", "all": "1,000 looks"}
     columns |= {"SNIPW": "SNIPW, 30 looks", "DR": "DR, 30 looks"}
     results = ((case.name, study(case, runs)) for case in CASES)

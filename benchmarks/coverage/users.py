@@ -37,8 +37,10 @@ CASES = (
     Case("300 users", 300),
     Case("30 users", 30),
     Case("30 users, with 30 times the visits", 30, times=30),
+    Case("100 users, with 30 times the visits", 100, times=30),
     Case("2,000 users, one with a tenth of the rows", 2_000, heavy_share=0.1),
     Case("300 users, one with a tenth of the rows", 300, heavy_share=0.1),
+    Case("30 users, one with a tenth of the rows", 30, heavy_share=0.1),
 )
 ONCE = tuple(Case(f"{users:,} users", users, once=True) for users in (30, 300, 3_000, 30_000))
 

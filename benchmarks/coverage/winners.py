@@ -16,7 +16,7 @@ CASES = {
 
 
 def study(policies, segments, logs, *, rows=10_000):
-    """The share of logs with any verdict, and with any ordinary interval that leaves 0 out.
+    """The share of logs with a winner, with any verdict, and with an ordinary interval off 0.
 
     Each policy shows its own action, and all are clicked one time in five.
     """
@@ -30,14 +30,15 @@ def study(policies, segments, logs, *, rows=10_000):
         answer = summarise(Totals.of(log, "p0"), question)
         parts = answer.segments.values() or [answer]
         gaps = [part.targets[name].versus_baseline for part in parts for name in names[1:]]
-        named = any(gap.verdict != "undecided" for gap in gaps)
-        found.append([named, any(gap.interval[0] > 0 or gap.interval[1] < 0 for gap in gaps)])
+        verdicts = {gap.verdict for gap in gaps}
+        ordinary = any(gap.interval[0] > 0 or gap.interval[1] < 0 for gap in gaps)
+        found.append(["better" in verdicts, verdicts != {"undecided"}, ordinary])
     return np.mean(found, axis=0)
 
 
 def report(logs):
-    print("Logs of 10,000 rows that named a winner or a loser")
+    print("Logs of 10,000 rows with a false finding")
     table(
-        ["Case", "By verdict", "By ordinary intervals"],
+        ["Case", "A winner", "A winner or a loser", "Either, by ordinary intervals"],
         ([name, *(f"{x:.3f}" for x in study(*case, logs))] for name, case in CASES.items()),
     )

@@ -19,6 +19,7 @@ from propensity.stats.sums import TargetSums
 
 BUCKETS: Final = 4096
 _EXACT_COUNT: Final = 4096
+_UNUSUAL: Final = 2.0  # standard deviations between the means of units
 
 
 def buckets_of(hashes: Hashes) -> Indices:
@@ -66,17 +67,31 @@ class Units(NamedTuple):
     number: Floats
     effective: Floats  # as many of equal size would tell as much
     repeat: Flags  # whether any part has several decisions
+    shares: Floats  # buckets × groups: each bucket's share of the decisions
 
     @classmethod
     def of(cls, sums: TargetSums) -> "Units":
         if sums.buckets is None:
-            return cls(sums.decisions, sums.decisions, np.zeros(len(sums.decisions), np.bool_))
-        sizes, total = sums.buckets["decisions"], sums.weights.total_weight
-        number, squares = (sizes > 0).sum(axis=0) + 0.0, (ratio(sizes, total) ** 2).sum(axis=0)
+            count, groups = sums.decisions, len(sums.decisions)
+            return cls(count, count, np.zeros(groups, np.bool_), np.zeros((0, groups)))
+        total = sums.weights.total_weight
+        shares = ratio(sums.buckets["decisions"], total)
+        number, squares = (shares > 0).sum(axis=0) + 0.0, (shares**2).sum(axis=0)
         if sums.alone is not None:
             number += sums.alone.decisions
             squares += ratio(sums.alone.weights.weight_norm, total) ** 2
-        return cls(number, ratio(np.ones(len(total)), squares), number < sums.decisions)
+        return cls(number, ratio(np.ones(len(total)), squares), number < sums.decisions, shares)
+
+    def unusual_one(self, deviations: Floats, row_stderr: Floats) -> Floats:
+        """How far one more unit would move the estimate, if it were as large as a typical
+        decision's unit, and its mean unusual. Its size and its mean are each seen in the log, but
+        a log of few units often lacks one that has both, and then seems more exact than it is.
+        """
+        shares = self.shares
+        by_chance = (shares > 0).sum(axis=0) * row_stderr**2
+        between = np.maximum(ratio(deviations**2, shares).sum(axis=0) - by_chance, 0)
+        step: Floats = _UNUSUAL * np.sqrt(between) * (shares**2).sum(axis=0)
+        return step
 
 
 class Spread(NamedTuple):
@@ -103,10 +118,12 @@ class Spread(NamedTuple):
         squares = (scaled**2).sum(axis=0) + ratio(alone, scale) ** 2
         stderr = scale * np.sqrt(squares) * small_sample_factor(units.number)
         varies = units.repeat & (row_stderr > 0)
-        rise, fall = (
-            np.where(varies, scale * ratio((side * side * side).sum(axis=0), squares), 0.0)
+        least = units.unusual_one(scaled, ratio(row_stderr, scale))
+        seen = (
+            ratio((side * side * side).sum(axis=0), squares)
             for side in (np.maximum(scaled, 0), np.maximum(-scaled, 0))
         )
+        rise, fall = (np.where(varies, scale * np.maximum(step, least), 0.0) for step in seen)
         return cls(row_stderr, np.where(varies, stderr, row_stderr), rise, fall, units)
 
     def normal_margin(self, level: Floats | float) -> Floats:

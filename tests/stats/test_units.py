@@ -74,12 +74,14 @@ def test_with_more_users_than_buckets_the_standard_error_is_nearly_the_sandwich(
     assert (answer.units, answer.columns["unit"]) == (pytest.approx(20_000, rel=0.05), "user")
 
 
-def test_few_users_get_students_interval_and_a_warning():
+def test_few_users_get_a_wider_interval_and_a_warning():
     means = 100 + np.arange(8.0)
     log = pl.DataFrame({"user": np.tile(np.arange(8), 500), "reward": np.tile(means, 500)})
     answer = evaluated(log.with_columns(propensity=1, target_t=1), reward_max=200)
-    expected = stats.t.interval(0.95, 7, means.mean(), stats.sem(means))
-    assert answer.targets["t"].ipw.interval == pytest.approx(expected, abs=0.4)
+    # The lower end joins Student's margin with the exact bound for a kind of user that never came.
+    unusual = 2 * means.std() / 8
+    margin = np.hypot(stats.t.ppf(0.975, 7) * stats.sem(means), -np.log(0.025) * unusual)
+    assert 103.5 - answer.targets["t"].ipw.interval[0] == pytest.approx(margin, rel=0.01)
     assert "8 different units" in messages(answer)["few_units"]
 
 
@@ -100,7 +102,13 @@ def test_contexts_that_act_like_users_are_named_with_the_widening():
 
 
 @pytest.mark.parametrize(
-    "case", [users.Case("", 300), users.Case("", 30), users.Case("", 300, heavy_share=0.1)]
+    "case",
+    [
+        users.Case("", 300),
+        users.Case("", 30),
+        users.Case("", 30, times=30),
+        users.Case("", 300, heavy_share=0.1),
+    ],
 )
 def test_intervals_cover_where_those_by_row_do_not(case):
     by_user, by_row = users.coverage(case, 200)

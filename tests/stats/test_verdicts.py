@@ -198,5 +198,5 @@ def test_repeated_looks_seldom_name_a_false_winner(case):
 
 @pytest.mark.slow
 def test_equal_candidates_seldom_name_a_winner():
-    by_verdict, by_interval = winners.study(4, 1, 300)
-    assert by_verdict <= 0.05 < by_interval
+    winner, _, by_ordinary_intervals = winners.study(4, 1, 300)
+    assert winner <= 0.05 < by_ordinary_intervals

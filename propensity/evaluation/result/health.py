@@ -67,8 +67,9 @@ def wrong_propensities(totals: Totals, question: Question) -> Iterator[Notice]:
 def few_units(totals: Totals) -> Iterator[Notice]:
     if not totals.rows:
         return
-    number, effective, repeat = (x[0] for x in Units.of(totals.whole.targets[LOGGING]))
-    if repeat and (number < FEW_UNITS or effective < FEW_EFFECTIVE_UNITS):
+    units = Units.of(totals.whole.targets[LOGGING])
+    effective = units.effective[0]
+    if units.repeat[0] and (units.number[0] < FEW_UNITS or effective < FEW_EFFECTIVE_UNITS):
         count = totals.units.value
         yield Notice(
             code="few_units",
@@ -151,7 +152,8 @@ def position_weights(fit: PositionFit, question: Question) -> Iterator[Notice]:
             message="Where the rewards fell contradicts the position weights in use: position "
             f"{worst + 1} has about {fitted[worst]:.2g}, not {fit.used[worst]:.2g}. A lift may "
             "then be wrong in size and in sign. Evaluate with the fitted weights, "
-            f"{option('position_weights', weights)}, and put them in the experiment.",
+            f"{option('position_weights', weights)}, and put them in the experiment "
+            "for later decisions.",
             voids=True,
         )
     elif is_contradicted and not fit.groups:
