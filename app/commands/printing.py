@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from propensity.evaluation.answers import Evaluation, Part
 from propensity.report.comparisons import Estimator, Findings
 from propensity.report.differences import interval_name
-from propensity.report.headline import basis, headline, points
+from propensity.report.headline import basis, headline, missing_lift, points
 from propensity.report.parts import verdict_word
 
 if TYPE_CHECKING:
@@ -49,11 +49,15 @@ def print_table(evaluation: Evaluation, console: "Console", estimator: Estimator
     terminal.say(headline(evaluation, estimator), "bold")
     if evaluation.rows:
         terminal.say(" · ".join(basis(found)), "dim")
+    for notice in found.voiding_the_headline:
+        terminal.say(f"What voids it: {notice.message}", "yellow")
+    if why := missing_lift(found):
+        terminal.say(why)
     for point in points(found):
         question = point.question if point.question.endswith("?") else f"{point.question}:"
         terminal.say(f"{question} {point.answer}. {point.reason}", "yellow" * point.is_caution)
 
-    change = ("Target", "Verdict", "Lift", interval_name(found))
+    change = ("Target", "Verdict", "Change", interval_name(found))
     terminal.table(("Metric", *change), _lifts(found, found.outcomes), 3)
     terminal.table((evaluation.by or "", *change), _lifts(found, evaluation.segments.items()), 3)
     interval = f"{100 * evaluation.level:g}% interval"
@@ -72,9 +76,10 @@ def print_table(evaluation: Evaluation, console: "Console", estimator: Estimator
     used = (r if r == name else f"{r} = {name}" for r, name in evaluation.columns.items())
     terminal.say(f"Columns: {', '.join(used)}", "dim")
     for subject, notice in found.warnings:
-        console.line()
-        kind = "Voiding warning" if notice.voids else "Warning"
-        terminal.say(f"{kind} for {subject or 'the log'}: {notice.message}", "yellow")
+        if notice not in found.voiding_the_headline:
+            console.line()
+            kind = "Voiding warning" if notice.voids else "Warning"
+            terminal.say(f"{kind} for {subject or 'the log'}: {notice.message}", "yellow")
 
 
 def _lifts(found: Findings, parts: Iterable[tuple[str, Evaluation | Part]]) -> Rows:

@@ -4,7 +4,7 @@ import re
 
 from propensity.report.comparisons import Findings
 from propensity.report.differences import TONES, interval_name
-from propensity.report.headline import Point, basis, headline, label, points
+from propensity.report.headline import Point, basis, headline, label, missing_lift, points
 from propensity.report.markup import Element, element
 from propensity.report.numbers import plural
 from propensity.report.parts import notices, tag
@@ -44,14 +44,19 @@ def _beside(found: Findings) -> Element | None:
     """The warnings that void the verdict, or else a plot of it."""
     evaluation, leader = found.evaluation, found.leader
     if not (evaluation.rows and evaluation.targets):
-        return notices("About the log", evaluation.warnings)
-    names = [leader.name] if leader else evaluation.targets
-    voiding = {notice.message: notice for name in names for notice in found.voiding(name)}
-    if voiding or leader is None:
-        return notices("What voids it", list(voiding.values()))
+        return notices("About the log", [each.message for each in evaluation.warnings])
+    if (voiding := found.voiding_the_headline) or leader is None:
+        return notices("What voids it", [_first_sentence(each.message) for each in voiding])
     kind = "Lift" if leader.lift else "Difference"
     caption = f"{kind} of {leader.name} over {found.baseline}, with its {interval_name(found)}"
+    if why := missing_lift(found):
+        caption += f". {why}"
     return gauge(leader.change, TONES[leader.standing], caption)
+
+
+def _first_sentence(message: str) -> str:
+    """The fault alone, so that it fits a phone's first screen. The remedy is under Warnings."""
+    return re.split(r"(?<=\.) (?=[A-Z])", message, maxsplit=1)[0]
 
 
 def _point(point: Point) -> Element:

@@ -82,6 +82,12 @@ class Findings:
         own = (targets[each].warnings for each in (name, self.baseline) if each in targets)
         return [notice for notice in chain(self.evaluation.warnings, *own) if notice.voids]
 
+    @property
+    def voiding_the_headline(self) -> list[Notice]:
+        """Those on the leading target, or with no comparison on any target. Each comes once."""
+        names = [self.leader.name] if self.leader else self.evaluation.targets
+        return list({each.message: each for name in names for each in self.voiding(name)}.values())
+
     def worse_in(self, name: str, parts: Mapping[str, Part]) -> list[str]:
         """The segments or metrics in which that target is clearly worse."""
         found = {key: self.comparison(name, part) for key, part in parts.items()}

@@ -99,5 +99,5 @@ def _plot(
     whose = f" of {next(iter(groups))}" if len(groups) == 1 and all(groups) else ""
     sentences = [f"{'Lift' if has_lifts else 'Difference'}{whose} over {found.baseline}.", caption]
     if has_lifts and not all(each.lift for each in known):
-        sentences.append("Where the baseline's value may be 0, the difference is given instead.")
+        sentences.append("Where the baseline may earn next to nothing, the difference is given.")
     return forest(rows, 0.0, " ".join(filter(None, sentences)), signed=True)

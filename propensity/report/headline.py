@@ -10,6 +10,7 @@ from propensity.report.numbers import Reading, number, percent, plural, roughly,
 __all__ = ["Estimator", "headline"]
 
 NAMES_SHOWN = 3
+UNITS_COUNTED_EXACTLY = 4096  # as `Evaluation.units` states
 
 
 class Point(NamedTuple):
@@ -66,7 +67,8 @@ def basis(found: Findings) -> list[str]:
     if evaluation.units is not None:
         unit = evaluation.columns.get("unit", "unit")
         noun = "user" if "user" in unit.lower() else f"{unit} value"
-        phrases.append(plural(evaluation.units, noun))
+        about = "about " if evaluation.units > UNITS_COUNTED_EXACTLY else ""
+        phrases.append(about + plural(evaluation.units, noun))
     if evaluation.skipped:
         phrases.append(f"{plural(evaluation.skipped, 'row')} skipped")
     if days:
@@ -84,6 +86,13 @@ def points(found: Findings) -> list[Point]:
     leader = found.leader
     about_leader = [_caution(found, leader), _stopping(found, leader)] if leader else []
     return [point for point in (*about_leader, _earnings(found)) if point]
+
+
+def missing_lift(found: Findings) -> str | None:
+    """Why the headline gives a difference, where it does."""
+    if found.leader is None or found.leader.lift or found.leader.standing == "void":
+        return None
+    return f"There is no lift in per cent: by this log, {found.baseline} may earn next to nothing."
 
 
 def _without_comparison(found: Findings) -> str:
@@ -123,7 +132,7 @@ def _stopping(found: Findings, leader: Comparison) -> Point:
         if needed := leader.difference.needed:
             more = f"{roughly(needed.decisions)} more {found.decision_name}s"
             reason = f"If the estimate holds, {more} give an even chance of a verdict."
-        return point("Not yet" if is_anytime else "Not with a verdict", reason)
+        return point("Not yet" if is_anytime else "Not if you need a winner", reason)
     if found.only_segment:
         return point("Not on this alone", "A segment picked after looking can win by chance.")
     if not is_anytime:

@@ -5,7 +5,6 @@ from collections.abc import Iterable, Sequence
 
 from propensity.report.comparisons import Standing
 from propensity.report.markup import Content, Element, element
-from propensity.tables.source import Notice
 
 
 def heading(level: str, title: str, lead: str) -> Element:
@@ -32,8 +31,8 @@ def folded(summary: str, content: Element) -> Element:
     return element("details", element("summary", summary), content)
 
 
-def notices(title: str, warnings: Sequence[Notice]) -> Element | None:
-    items = [element("li", _with_code(warning.message)) for warning in warnings]
+def notices(title: str, messages: Iterable[str]) -> Element | None:
+    items = [element("li", _with_code(message)) for message in messages]
     return element("div.notice", element("h3", title), element("ul", items)) if items else None
 
 

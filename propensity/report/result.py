@@ -30,7 +30,10 @@ def result(found: Findings) -> Element:
 
 def _method(found: Findings) -> Element:
     evaluation = found.evaluation
-    used = (r if r == name else f"{name} as the {r}" for r, name in evaluation.columns.items())
+    used = (
+        name if role == name else f"{name} as the {'segment' if role == 'by' else role}"
+        for role, name in evaluation.columns.items()
+    )
     sentences = [
         "IPW is the mean of reward times weight. SNIPW divides by the weights' sum instead of the "
         "number of rows. DR, given where there are reward estimates, weights only their errors.",

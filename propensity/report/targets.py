@@ -96,8 +96,9 @@ def _differences(found: Findings) -> Element | None:
 
 def warnings(found: Findings) -> Element | None:
     evaluation = found.evaluation
-    boxes = [notices("About the log", evaluation.warnings)]
-    boxes += [notices(name, target.warnings) for name, target in evaluation.targets.items()]
+    subjects = [("About the log", evaluation.warnings)]
+    subjects += [(name, target.warnings) for name, target in evaluation.targets.items()]
+    boxes = [notices(title, (each.message for each in about)) for title, about in subjects]
     lead = "Reasons to doubt an estimate, and what to do about them."
     return card("Warnings", lead, boxes) if any(boxes) else None
 

@@ -5,7 +5,8 @@ import json
 from propensity.evaluation.answers import Evaluation
 from propensity.report.comparisons import ESTIMATORS, Estimator, Findings
 from propensity.report.differences import POOLED
-from propensity.report.headline import headline, label
+from propensity.report.headline import headline, label, points
+from propensity.report.numbers import plural
 from propensity.report.result import result
 
 
@@ -34,14 +35,17 @@ def view(evaluation: Evaluation) -> str:
 
 
 def summary(evaluation: Evaluation, estimator: Estimator = "ipw") -> str:
-    """The headline, with the leading target and its verdict, which is `void` under a warning."""
+    """The headline, with the leader's verdict, which is `void` under a warning, and any doubts."""
     found = Findings(evaluation, estimator)
     leader = found.leader
+    cautions = [point.answer for point in points(found) if point.is_caution]
+    if evaluation.rows and found.warnings:
+        cautions.append(plural(len(found.warnings), "warning"))
     return json.dumps(
         {
             "headline": headline(evaluation, estimator),
             "label": label(found),
-            "target": leader.name if leader else None,
             "verdict": leader.standing if leader else None,
+            "cautions": cautions,
         }
     )

@@ -58,7 +58,9 @@ def test_json_is_what_the_service_answers(save, client):
 
 def test_the_table_has_estimates_diagnostics_and_warnings(save):
     text = " ".join(run(save("log.csv", as_csv(ROWS)), "--baseline", "old").stdout.split())
-    assert "Rows: 2. Mean reward: 0.5 Columns: reward = click, propensity = pscore" in text
+    assert text.startswith("new is not clearly different from old: −0.25 clicks a decision")
+    for words in ("Rows: 2. Mean reward: 0.5", "reward = click", "propensity = pscore"):
+        assert words in text
     assert "new IPW 0.25 0.25" in text
     assert "IPW - old -0.25 0.25" in text
     assert "new 2 1.6 1 1.5" in text

@@ -13,7 +13,9 @@ from app.demo.world import WORSE_ON_TABLETS
 from tests.console.pages import DESKTOP
 
 PATIENCE_MS = 60_000
+BUSY = 429  # a closed page's job may still hold its place; the console then tries again
 NAMES = ("chromium", "chromium-browser", "google-chrome")
+FLAGS = ["--disable-gpu", "--disable-background-networking"]
 
 
 def chromium_path():
@@ -29,7 +31,7 @@ def _chromium():
     expect.set_options(timeout=PATIENCE_MS)
     with sync_playwright() as playwright:
         loop = asyncio.get_running_loop()
-        yield playwright.chromium.launch(executable_path=path, args=["--disable-gpu"]), loop
+        yield playwright.chromium.launch(executable_path=path, args=FLAGS), loop
         asyncio._set_running_loop(loop)
 
 
@@ -69,7 +71,7 @@ def page(browser, service, refusals):
 
     def is_provoked(error):
         match = re.match(r"Failed to load resource: (?:.* status of )?(\d+|net::\w+)", error)
-        return match and match[1] in map(str, refusals)
+        return match and match[1] in map(str, {*refusals, BUSY})
 
     assert [error for error in errors if not is_provoked(error)] == []
     own = (f"{service.url}/", f"blob:{service.url}/", "data:", "file:")

@@ -22,10 +22,12 @@ from tests.console.pages import (
 
 LONG = "w" * 64
 
+pytestmark = pytest.mark.slow
+
 
 def test_a_log_is_evaluated_by_keyboard_alone(page):
     page.on("filechooser", lambda _: None)  # early: Playwright takes a moment to start listening
-    page.goto("/")
+    page.goto("/#/evaluate")
     page.keyboard.press("Tab")
     expect(page.get_by_role("button", name="Skip to the content")).to_be_focused()
     page.keyboard.press("Enter")
@@ -66,11 +68,10 @@ def test_an_experiment_is_explored_by_keyboard_alone(page, slot):
     expect(page.locator("main")).to_be_focused()
 
 
-@pytest.mark.slow
 def test_evaluate_fits_a_phone_with_long_names_and_64_targets(page, refusals):
     refusals.add(422)
     page.set_viewport_size(PHONE)
-    page.goto("/")
+    page.goto("/#/evaluate")
     assert_fits(page)
     for broken in (f"{LONG},b\n1,2\n", f"propensity,reward,target_{LONG}\n{LONG},1,1\n"):
         evaluate(page, file(broken, LONG * 3))
@@ -85,7 +86,6 @@ def test_evaluate_fits_a_phone_with_long_names_and_64_targets(page, refusals):
     assert_fits(page)
 
 
-@pytest.mark.slow
 def test_experiments_and_plans_fit_a_phone_with_long_names(page, slot):
     slot = type(slot)(slot.client, (slot.name + LONG)[:64])
     slot.put(targets={LONG: {"kind": "uniform"}, "b": {"kind": "top_k", "k": 1}}, baseline=LONG)

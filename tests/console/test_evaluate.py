@@ -27,15 +27,17 @@ from tests.console.pages import (
     values,
 )
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(autouse=True)
 def _opened(page):
-    page.goto("/")
+    page.goto("/#/evaluate")
 
 
 def test_the_sample_shows_every_part_of_a_result(page):
     press(page, "Try a sample")
-    expect(headline(page)).to_contain_text("candidate is better than incumbent")
+    expect(headline(page)).to_contain_text("greedy is better than incumbent")
     expect(card(page, "Verdict")).to_contain_text("20,000 decisions")
     expect(card(page, "Segments")).to_contain_text("tablet")
     expect(card(page, "Day by day").locator(".chart")).to_have_count(4)
@@ -209,7 +211,6 @@ def test_no_log_and_an_empty_log_say_so(page, refusals):
     expect(page.get_by_role("alert")).to_contain_text("nothing.csv is empty")
 
 
-@pytest.mark.slow
 def test_an_upload_shows_its_progress_and_can_be_cancelled(page):
     network = page.context.new_cdp_session(page)
     network.send("Network.enable")

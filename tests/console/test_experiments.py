@@ -16,6 +16,8 @@ from tests.console.pages import (
     rows,
 )
 
+pytestmark = pytest.mark.slow
+
 
 def show_context(page, id_):
     page.get_by_role("textbox", name="Context id").fill(id_)
@@ -58,7 +60,7 @@ def test_the_ramp_moves_and_switches_off_without_undoing_anothers_change(
         page.get_by_role("spinbutton", name="Ramp").fill(share)
         press(page, "Set the ramp")
 
-    refusals.add(412)
+    refusals.update({404, 412})  # 404: there is no recent request to show
     slot.put(targets={"old": {"kind": "uniform"}}, baseline="old")
     page.goto(f"/#{slot.path}/logging")
     set_ramp("7")
@@ -154,7 +156,6 @@ def test_an_id_that_is_not_stored_says_who_answers(page, slot):
     expect(card(page, "Context mistyped")).to_contain_text("not stored")
 
 
-@pytest.mark.slow
 def test_a_context_of_100_000_actions_makes_a_small_page(page, slot):
     slot.put(targets={"best": {"kind": "top_k", "k": 500}})
     slot.put_context("u1", {f"item-{n}": n / 100_000 for n in range(100_000)})
@@ -166,7 +167,8 @@ def test_a_context_of_100_000_actions_makes_a_small_page(page, slot):
 
 
 @pytest.mark.parametrize("context", [None, {"actions": ["a"]}])
-def test_a_new_experiment_says_what_it_lacks(page, slot, context):
+def test_a_new_experiment_says_what_it_lacks(page, slot, context, refusals):
+    refusals.add(404)  # there is no recent request to show
     slot.put()
     if context:
         slot.put_context("u1", **context)

@@ -33,7 +33,7 @@ def give(page, key, reason):
 def test_the_console_asks_until_a_key_works_and_keeps_it_in_the_tab(page):
     urls = []
     page.on("request", lambda request: urls.append(request.url))
-    page.goto("/#/experiments")
+    page.goto("/")
     give(page, "wrong", "locked")
     give(page, SERVE, "does not know that key")
     give(page, f" {ANALYST} ", "may not do this")
@@ -47,7 +47,7 @@ def test_the_console_asks_until_a_key_works_and_keeps_it_in_the_tab(page):
 
 
 def test_a_refused_upload_goes_again_with_the_key_and_so_does_a_download(page):
-    page.goto("/")
+    page.goto("/#/evaluate")
     expect(page.get_by_role("dialog")).to_be_visible()
     page.keyboard.press("Escape")
     evaluate(page, file(HEADER + ROWS * 1000))
@@ -58,7 +58,7 @@ def test_a_refused_upload_goes_again_with_the_key_and_so_does_a_download(page):
 
 def test_an_upload_past_the_limit_says_so(page, refusals):
     refusals.add(413)
-    page.goto("/")
+    page.goto("/#/evaluate")
     give(page, ANALYST, "locked")
     evaluate(page, file(HEADER + ROWS * 3000))
     expect(page.get_by_role("alert")).to_contain_text("MAX_UPLOAD_BYTES")
@@ -73,7 +73,8 @@ def test_giving_no_key_leaves_a_way_back(page):
     expect(point(page, "Log with")).to_contain_text("contrast")
 
 
-def test_only_an_admin_moves_the_ramp_and_the_history_names_the_key(page, service):
+def test_only_an_admin_moves_the_ramp_and_the_history_names_the_key(page, service, refusals):
+    refusals.add(404)  # there is no recent request to show
     with service.client(ADMIN) as admin:
         spec = {"targets": {"old": {"kind": "uniform"}}, "baseline": "old"}
         admin.put("/experiments/home", json=spec).raise_for_status()

@@ -5,6 +5,8 @@ from playwright.sync_api import expect
 
 from tests.console.pages import card, centre, choose, point, press, rows, unfold
 
+pytestmark = pytest.mark.slow
+
 
 def fill(page, **amounts):
     for name, amount in amounts.items():
@@ -28,7 +30,6 @@ def test_a_plan_for_each_value_is_in_days(page, slot):
     expect(page.locator("pre")).to_have_text('"design": {"kind":"neyman"}')
 
 
-@pytest.mark.slow
 def test_each_class_has_a_curve_between_the_reference_lines(page, slot):
     slot.put(targets={"best": {"kind": "top_k", "k": 1}}).put_context("u1", {"a": 0.9, "b": 0.1})
     page.goto(f"/#/plan?experiment={slot.name}")
@@ -44,7 +45,7 @@ def test_each_class_has_a_curve_between_the_reference_lines(page, slot):
 
 
 def test_a_wild_error_does_not_flatten_the_curves(page):
-    page.goto("/")
+    page.goto("/#/evaluate")
     places = page.evaluate(
         """async () => {
             const { errorScale } = await import("./static/js/plots/curve.js");
@@ -73,3 +74,5 @@ def test_an_experiment_without_targets_has_no_plan(page, slot, refusals):
     refusals.add(422)
     page.goto(f"/#/plan?experiment={slot.put().name}")
     expect(page.get_by_role("alert")).to_contain_text("no target")
+    press(page, "Plan an example")
+    expect(card(page, "The plan")).to_contain_text("to find a lift of 2% over old")

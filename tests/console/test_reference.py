@@ -5,8 +5,9 @@ from playwright.sync_api import Error, expect
 
 from tests.console.pages import PHONE, assert_fits, press
 
+pytestmark = pytest.mark.slow
 
-@pytest.mark.slow
+
 def test_the_reference_renders_every_route_and_can_call_one(page, client):
     document = client.get("/openapi.json").json()
     page.goto("/docs")
@@ -26,7 +27,6 @@ def test_the_reference_renders_every_route_and_can_call_one(page, client):
     expect(page.get_by_text("Could not")).to_have_count(0)
 
 
-@pytest.mark.slow
 def test_the_reference_fits_a_phone(page):
     page.set_viewport_size(PHONE)
     page.goto("/docs")
@@ -36,6 +36,6 @@ def test_the_reference_fits_a_phone(page):
 
 def test_the_browser_itself_refuses_to_make_markup_of_text(browser, service):
     with browser.new_page() as page:
-        page.goto(service.url)
+        page.goto(f"{service.url}/#/evaluate")
         with pytest.raises(Error, match="TrustedHTML"):
             page.evaluate("document.body.innerHTML = '<b>bold</b>'")

@@ -27,10 +27,11 @@ def open_report(page, tmp_path):
         download(page, "Download the report").save_as(path := tmp_path / "report.html")
         page.goto(path.as_uri())
 
-    page.goto("/")
+    page.goto("/#/evaluate")
     return open_report
 
 
+@pytest.mark.slow
 def test_a_saved_report_needs_nothing_else(page, open_report):
     evaluate(page, file(LOG, f"{MARKUP}{'w' * 150}.csv"))
     expect_values(page, 0.5, 0.8)
@@ -52,7 +53,7 @@ def test_the_console_builds_the_very_elements_of_the_report(page, open_report):
         expect(card(page, "Value of each target")).to_contain_text("Self-normalised")
         return page.locator(".result, .result *").evaluate_all(
             """all => all.map(each => [each.namespaceURI, each.localName, each.textContent,
-                Object.fromEntries([...each.attributes].map(({ name, value }) => [name, value]))])"""
+                Object.fromEntries([...each.attributes].map(a => [a.name, a.value]))])"""
         )
 
     evaluate(page, file(LOG))
@@ -74,6 +75,7 @@ NOTEBOOK = """<!doctype html>
 <details><summary>i</summary></details><div class="output"></div>"""
 
 
+@pytest.mark.slow
 def test_a_fragment_and_its_notebook_leave_each_other_alone(page, client):
     def notebook_styles():
         return page.locator("html, body, body *:not(.output, .output *)").evaluate_all(

@@ -49,6 +49,18 @@ def test_a_phones_first_screen_decides_and_the_rest_follows_in_order(page, carou
     assert_fits(page)
 
 
+def test_every_other_view_opens(page, carousel):
+    views = {
+        "/": "ul.experiments",
+        f"/#{carousel}/logging": ".heat",
+        f"/#{carousel}/history": ".timeline",
+        "/#/plan?experiment=example:carousel": '[aria-label="Designs"]',
+    }
+    for address, content in views.items():
+        page.goto(address)
+        expect(page.locator(content)).to_be_visible()
+
+
 def test_the_difference_follows_each_choice_and_the_address_keeps_it(page, carousel, client):
     def answer(**query):
         return client.get(f"{carousel}/evaluation", params=query).raise_for_status().json()
@@ -99,6 +111,7 @@ def test_the_band_of_the_last_day_stands_where_the_axis_says(page, carousel, cli
     assert lift["verdict_interval"] == [read(y) for y in reversed(ends)]
 
 
+@pytest.mark.slow
 def test_a_bad_address_says_why_and_leads_back(page, logged, refusals):
     refusals.add(422)
     page.goto(f"/#{logged.path}?baseline=gone")
@@ -110,7 +123,7 @@ def test_a_bad_address_says_why_and_leads_back(page, logged, refusals):
 
 def test_a_warning_that_voids_the_verdict_stands_beside_it(page):
     page.set_viewport_size(SMALL_PHONE)
-    page.goto("/")
+    page.goto("/#/evaluate")
     page.get_by_text("Options", exact=True).click()
     page.get_by_role("textbox", name="Baseline").fill("old")
     # Each action has half of the rows, yet claims a propensity of a tenth.
@@ -120,3 +133,22 @@ def test_a_warning_that_voids_the_verdict_stands_beside_it(page):
     expect(card(page, "Verdict").locator(".notice")).to_contain_text("propensit")
     expect(card(page, "Verdict").locator(".notice")).to_be_in_viewport()
     expect(point(page, "Safe to stop now?").locator("strong")).to_have_text("No")
+    expect(point(page, "Safe to stop now?")).to_be_in_viewport()
+    page.get_by_role("button", name="warnings below").click()
+    expect(
+        card(page, "Warnings").get_by_text("Check that each propensity").first
+    ).to_be_in_viewport()
+
+
+@pytest.mark.slow
+def test_wrong_position_weights_can_be_replaced_by_the_fitted_ones(page, carousel):
+    page.goto(f"/#{carousel}?position_weights=1,2,1,2,1,2,1,2,1,2")
+    expect(headline(page)).to_contain_text("No verdict")
+    press(page, "Evaluate with the fitted weights")
+    expect(headline(page)).not_to_contain_text("No verdict")
+    first, second, *_ = (float(used) for _, used, *_ in rows(page, "Positions"))
+    assert second / first == pytest.approx(0.63, abs=0.2)
+    assert "position_weights=" in page.url
+    press(page, "Undo")
+    expect(page.get_by_role("button", name="Undo")).to_have_count(0)
+    assert rows(page, "Positions")[1][1] == "0.631"

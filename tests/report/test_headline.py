@@ -93,7 +93,7 @@ def answers_to(evaluation):
         (
             answer({"new": UNCLEAR}, looks="one"),
             "new is not clearly different from old: +1.2% clicks (−3.0% to +5.4%)",
-            "Not with a verdict",
+            "Not if you need a winner",
         ),
         (
             answer({"a": BETTER, "b": difference(0.08, 0.05, 0.11), "c": difference(1, -1, 3)}),
@@ -150,7 +150,30 @@ def test_a_winner_that_is_worse_somewhere_says_so_at_once():
     assert found["Before you ship"].answer == "Worse on revenue and tablet"
     assert "−4.0% clicks where device is tablet (−7.0% to −1.0%)" in found["Before you ship"].reason
     assert found["Logging earned"].answer == "98.0% of old"
+    assert json.loads(summary(evaluation))["cautions"] == ["Worse on revenue and tablet"]
     assert "Before you ship" not in answers_to(answer({"new": BETTER}))
+
+
+def lines_printed(evaluation):
+    print_table(evaluation, Console(file=(terminal := io.StringIO())))
+    return terminal.getvalue().splitlines()
+
+
+def test_the_terminal_puts_a_voiding_warning_under_the_sentence():
+    lines = lines_printed(answer({"new": BETTER | {"verdict": "undecided"}}, warnings=[VOIDING]))
+    assert [at for at, line in enumerate(lines) if VOIDING["message"] in line] == [2]
+
+
+def test_a_missing_lift_is_explained():
+    for gap, times in ((BETTER, 0), (BETTER | {"lift": None}, 1)):
+        evaluation = answer({"new": gap})
+        for text in (fragment(evaluation), " ".join(lines_printed(evaluation))):
+            assert text.count("old may earn next to nothing") == times
+
+
+def test_a_count_of_users_that_is_not_exact_says_so():
+    for units, phrase in ((4096, "· 4,096 users"), (4100, "· about 4,100 users")):
+        assert phrase in fragment(answer({"new": BETTER}, units=units, columns={"unit": "user"}))
 
 
 def test_the_terminal_lists_metrics_and_segments_as_plain_text():

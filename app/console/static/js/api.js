@@ -8,6 +8,8 @@ const KEY_REASONS = new Map([
   ["unknown_key", "The service does not know that key."],
   ["wrong_role", "That key may not do this."],
 ]);
+const BUSY = 429;
+const RETRY_MS = 1000;
 
 /** An error with the members of the service's problem document. */
 export class Problem extends Error {
@@ -51,6 +53,11 @@ async function request(path, options) {
     const key = currentKey();
     const answer = await send(path, key, options);
     if (answer.status >= 200 && answer.status < 300) return answer;
+    // The service runs few jobs at once, so wait for a turn, unless that means uploading again.
+    if (answer.status === BUSY && !options.form) {
+      await new Promise((resume) => setTimeout(resume, RETRY_MS));
+      continue;
+    }
     const problem = await problemOf(answer);
     if (!KEY_REASONS.has(problem.code)) throw problem;
     const reason = `${KEY_REASONS.get(problem.code)} Enter ${options.needsAdmin ? "" : "an analyst key or "}an admin key.`;

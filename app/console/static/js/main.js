@@ -13,9 +13,9 @@ function route(signal) {
   const [path, search] = location.hash.split("?");
   const [, section, name, tab] = path.split("/");
   const query = Object.fromEntries(new URLSearchParams(search));
-  if (section === "experiments") return [section, name ? experimentView(name, tab, query, signal) : experimentsView(signal)];
+  if (section === "evaluate") return [section, evaluateView(signal)];
   if (section === "plan") return [section, planView(query, signal)];
-  return ["evaluate", evaluateView(signal)];
+  return ["experiments", name ? experimentView(name, tab, query, signal) : experimentsView(signal)];
 }
 
 function show() {

@@ -120,5 +120,5 @@ function guide() {
       html("dt", "Targets"),
       html("dd", "A column ", code("target_<name>"), " holds a policy's probability of that same action. Or add a target table with the columns ",
         code("context"), ", ", code("action"), " and ", code("probability"), "."),
-      html("dt", "Formats"), html("dd", "CSV, TSV, JSON, JSON Lines, Parquet, xlsx or Vowpal Wabbit's DSJSON; plain, gzip or zstd.")));
+      html("dt", "Formats"), html("dd", "CSV, TSV, JSON, JSON Lines, Parquet, Arrow, Avro, ORC, xlsx or Vowpal Wabbit's logs, compressed or not.")));
 }

@@ -10,8 +10,6 @@ import { simulatedTag } from "./detail.js";
 import { rampOf, rampTag } from "./ramp.js";
 
 const PAGE = 20;
-const TOO_MANY_JOBS = 429;
-const RETRY_MS = 2000;
 
 export function experimentsView(signal) {
   const outlet = new Outlet(signal);
@@ -75,10 +73,13 @@ class Item {
 
   async evaluate() {
     try {
-      const { headline, verdict, label } = await call(`${this.#path}/evaluation`, { signal: this.#signal, query: { format: "summary" } });
-      fill(this.#verdict, html("div", tag(label, verdict)), html("p", headline));
+      // With `days`, as the results page asks, so that both use the same kept totals.
+      const query = { format: "summary", days: true };
+      const { headline, verdict, label, cautions } = await call(`${this.#path}/evaluation`, { signal: this.#signal, query });
+      fill(this.#verdict,
+        html("div", tag(label, verdict)),
+        html("div.row", html("p", headline), cautions.map((text) => tag(text, "warning"))));
     } catch (problem) {
-      if (problem.status === TOO_MANY_JOBS) return new Promise((resume) => setTimeout(resume, RETRY_MS));
       fill(this.#verdict, html("div", tag("not available", "warning")), html("p.muted", problem.message));
     }
     this.isEvaluated = true;

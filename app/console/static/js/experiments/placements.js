@@ -1,7 +1,7 @@
 // A page's placements as a heat map: each action's probability at each position.
 
 import { fill, html } from "../dom.js";
-import { number, percent, plural } from "../format.js";
+import { number, percent } from "../format.js";
 import { range } from "../plots/scale.js";
 import { inlineField, paged, select } from "../ui/controls.js";
 import { card } from "../ui/parts.js";
@@ -11,7 +11,8 @@ const PAGE = 20;
 const SHADES = [0, 5, 20, 55, 90];
 
 const sum = (values) => values.reduce((total, value) => total + value, 0);
-const meanPosition = (row) => sum(row.map((share, at) => share * at)) / sum(row);
+// Rounded, so that two actions that share one slot tie.
+const meanPosition = (row) => Math.round((1e6 * sum(row.map((share, at) => share * at))) / sum(row));
 
 export function placementsCard(title, { design, placements, target_placements: targets = {}, position_weights: weights }, note) {
   const policies = [["Logging", placements], ...Object.entries(targets ?? {})];
@@ -33,11 +34,11 @@ export function placementsCard(title, { design, placements, target_placements: t
 
   function draw(at) {
     const shown = Object.entries(policies[at][1]).filter(([, shares]) => sum(shares) > 1e-12);
-    fill(map, paged(shown.sort(([, a], [, b]) => meanPosition(a) - meanPosition(b)), PAGE, page));
+    fill(map, paged(shown.sort(([, a], [, b]) => meanPosition(a) - meanPosition(b) || sum(b) - sum(a)), PAGE, page));
   }
 
   draw(0);
   const choice = select({ onchange: ({ target }) => draw(target.value) }, policies.map(([name], at) => [at, name]));
-  const lead = `Each action's chance of each position, in per cent, on a page of ${plural(positions.length, "slot")} logged with ${design}.`;
+  const lead = `Each action's chance of each position, in per cent. Logging uses ${design}.`;
   return card({ title, lead, controls: policies.length > 1 && inlineField("Policy", choice) }, note, map);
 }

@@ -5,8 +5,14 @@ import { html } from "../dom.js";
 import { ResultPanel } from "../result/panel.js";
 import { button } from "../ui/controls.js";
 import { Outlet, problemCard, sentence } from "../ui/outlet.js";
+import { card } from "../ui/parts.js";
 
-const CHOICES = ["since", "until", "by", "segment", "estimator", "baseline"];
+// Options that a warning may advise as `name=value`: the button that takes the advice, and the note once taken.
+const ADVICE = [
+  { option: "outages", pattern: /\boutages=(skip)/, offer: "Leave out the outages", taken: "Decisions that an outage touched are left out." },
+  { option: "position_weights", pattern: /\bposition_weights=([\d.,e+-]*\d)/, offer: "Evaluate with the fitted weights", taken: "The position weights are not those that were logged." },
+];
+const CHOICES = ["since", "until", "by", "segment", "estimator", "baseline", ...ADVICE.map(({ option }) => option)];
 // By experiment, the attribute to split by when the address names none.
 const usualSplits = new Map();
 
@@ -20,7 +26,9 @@ export function resultsTab(name, signal, address) {
   function choose(changes, isShown) {
     Object.assign(chosen, changes);
     history.pushState(null, "", withQuery(`#/experiments/${name}`, chosen));
-    if (!isShown) load();
+    if (isShown) return;
+    load();
+    scrollTo(0, 0); // the choice may have been made far below the verdict that it changes
   }
 
   async function evaluate(progress) {
@@ -41,7 +49,23 @@ export function resultsTab(name, signal, address) {
       html("a", { href: `#/experiments/${name}` }, "Show the whole result"));
   }
 
-  const load = () => result.run("Evaluating", async (progress) => panel.show(await evaluate(progress), chosen), { explain });
+  function offers({ warnings }) {
+    const buttons = ADVICE.map(({ option, pattern, offer }) => {
+      const value = warnings.join(" ").match(pattern)?.[1];
+      return value && button(offer, () => choose({ [option]: value }));
+    }).filter(Boolean);
+    const lead = "This changes what you see here. The experiment stays as it is.";
+    return buttons.length ? card({ title: "Act on the warnings", lead }, html("div.row", buttons)) : null;
+  }
+
+  const adviceTaken = () =>
+    ADVICE.filter(({ option }) => chosen[option]).map(({ option, taken }) =>
+      html("div.row.notice", taken, button("Undo", () => choose({ [option]: null }), { class: "link" })));
+  const load = () =>
+    result.run("Evaluating", async (progress) => {
+      const view = await evaluate(progress);
+      return [adviceTaken(), panel.show(view, chosen, () => offers(view))];
+    }, { explain });
   const saveReport = () =>
     saving.run("Writing the report", (progress) => download(path, `evaluation-${name}.html`, { ...progress, query: { ...query("html"), estimator: panel.estimator } }));
   load();

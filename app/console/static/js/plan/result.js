@@ -42,7 +42,7 @@ function answerCard(plan, best) {
   return html("section.card.answer.better", { "aria-label": "The plan" },
     html("div.finding", html("div", html("h2", headline), html("p", best.days_needed !== null && sureness, plan.ramp < 1 && ` The ramp is at ${percent(plan.ramp)}.`))),
     html("dl.points",
-      point("Log with", kind, [settings && `With ${settings}. `, size(best), best.biased && " Biased: it drops some actions."]),
+      point("Log with", kind, [size(best), settings && ` With ${settings}.`, best.biased && " Biased: it drops some actions."]),
       ab && point("An A/B test takes", days(ab), [size(ab), ratio ? ` That is ${brief(ratio, 2)} times the traffic.` : null]),
       point("Earned meanwhile", best.value_ratio === null ? earned(best) : `${earned(best)} of ${plan.baseline}`,
         ab ? `An A/B test earns ${earned(ab)}.` : "The mean reward while logging.")));
@@ -65,12 +65,14 @@ function designsCard(plan, best) {
   const headers = ["Design", "Takes", plan.slate ? "Pages" : "Decisions", "Earns", isComparison(plan) ? "Reward given up" : "Error"];
   const notes = [
     best.value_ratio === null ? "“Earns” is the mean reward while logging." : `“Earns” is the reward while logging, as a share of that of ${plan.baseline}.`,
-    isComparison(plan) ? "“Reward given up” is the total over the whole test; below 0 it is a gain." : `“Error” is the root mean squared error after ${decisions(plan, plan.n)}.`,
-    designs.some((each) => each.days_needed === null) && "“Never” means that the design's bias is too large.",
+    html("span.wide-only", isComparison(plan)
+      ? ` “Reward given up” is the total against ${plan.baseline} over the whole test; below 0 it is a gain.`
+      : ` “Error” is the root mean squared error after ${decisions(plan, plan.n)}.`),
+    designs.some((each) => each.days_needed === null) && " “Never” means that the design's bias is too large.",
   ];
   return card({ title: "Designs compared", lead: `At ${decisions(plan, plan.decisions_per_day)} a day, quickest first.` },
     table("Designs", headers, designs.map(row)),
-    html("small", notes.filter(Boolean).join(" ")),
+    html("small", notes),
     html("p", "To log with the recommended design, put this in the experiment's spec:"),
     html("pre", `"design": ${JSON.stringify(plan.recommended)}`));
 }

@@ -2,8 +2,8 @@
 
 import { call, experimentPath, withQuery } from "../api.js";
 import { html } from "../dom.js";
-import { field, form, select } from "../ui/controls.js";
-import { Outlet } from "../ui/outlet.js";
+import { button, field, form, select } from "../ui/controls.js";
+import { Outlet, problemCard, sentence } from "../ui/outlet.js";
 import { folded, heading } from "../ui/parts.js";
 import { EXAMPLES } from "./example.js";
 import { planResult } from "./result.js";
@@ -67,7 +67,16 @@ function planner(experiments, address, signal) {
       signal.throwIfAborted();
       history.replaceState(null, "", withQuery("#/plan", values));
       return planResult(await call("plan", { signal, json: { ...(example ?? { experiment }), ...options(values) } }));
-    }, { failure: "There is no plan" });
+    }, { explain });
+
+  function explain({ status, message }) {
+    const showExample = () => {
+      [inputs.elements.experiment.value] = EXAMPLES.keys();
+      switchExperiment();
+    };
+    const isExample = EXAMPLES.has(inputs.elements.experiment.value);
+    return status === 422 ? problemCard("There is no plan", sentence(message), !isExample && html("div.row", button("Plan an example", showExample))) : null;
+  }
 
   run();
   return html("div.split", inputs, result.element);

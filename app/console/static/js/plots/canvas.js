@@ -8,7 +8,7 @@ export const pc = (place) => `${place.toFixed(2)}%`;
 export const canvas = (kind, ...marks) =>
   html("div.canvas", { class: kind }, svg("svg", { "aria-hidden": "true" }, marks));
 
-export const vertical = (kind, x) => svg("line", { class: kind, x1: pc(x), x2: pc(x), y1: 0, y2: "100%" });
+const vertical = (kind, x) => svg("line", { class: kind, x1: pc(x), x2: pc(x), y1: 0, y2: "100%" });
 export const horizontal = (kind, y) => svg("line", { class: kind, x1: 0, x2: "100%", y1: pc(100 - y), y2: pc(100 - y) });
 export const gridlines = (scale) => scale.ticks.map((tick) => vertical("gridline", scale.at(tick)));
 

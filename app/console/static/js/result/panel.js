@@ -58,7 +58,10 @@ export class ResultPanel {
     const { estimator } = this;
     const { tree, headline } = results[estimator];
     fill(this.#body, build(tree));
-    this.#body.querySelector('[aria-label="Warnings"]')?.after(this.#remedies() ?? "");
+    const warnings = this.#body.querySelector('[aria-label="Warnings"]');
+    warnings?.after(this.#remedies() ?? "");
+    const flag = this.#body.querySelector(".finding .tag.warning");
+    if (flag) fill(flag, button(flag.textContent, () => warnings.scrollIntoView(), { class: "link" }));
     for (const label of this.#body.querySelectorAll("[data-segment]")) {
       const { segment } = label.dataset;
       fill(label, button(segment, () => this.#choose({ by, segment }), { class: "link", title: "Show only this segment" }));

@@ -8,7 +8,9 @@ import { withCode } from "./parts.js";
 
 const PATIENCE_MS = 200; // quicker answers come with no flash of a progress bar
 
-export const sentence = (message) => html("p", withCode(message), /[.?!…]$/.test(message) ? "" : ".");
+// A message may start with a file's or a column's name, whose case must stay.
+const capitalised = (message) => message.replace(/^(an?|the|there|this|no) /, (word) => word[0].toUpperCase() + word.slice(1));
+export const sentence = (message) => html("p", withCode(capitalised(message)), /[.?!…]$/.test(message) ? "" : ".");
 
 export const problemCard = (title, ...content) =>
   html("section.card.problem", html("div", { role: "alert" }, html("h2", title), content[0]), content.slice(1));
