@@ -34,13 +34,13 @@ def demo(
     ):
         with Progress(console=Console(stderr=True), transient=True) as progress:
             serving = progress.add_task("Serving pages", total=visits)
-            lost = traffic.run(http, world.visits(visits), lambda: progress.advance(serving))
+            served = traffic.run(http, world.visits(visits), lambda: progress.advance(serving))
             if serve:
                 for story in progress.track(history.STORIES, description="Writing history"):
                     history.write(service, story, seed)
             progress.add_task("Evaluating", total=None)
             evaluation = traffic.evaluate(http)
-        summary.show(console, world, evaluation, lost)
+        summary.show(console, world, evaluation, served)
         if serve:
             signal.siginterrupt(signal.SIGINT, True)  # Polars has Ctrl-C restart the wait below
             address = f"{service.url}/#/experiments/{history.STORIES[0].name}"

@@ -43,6 +43,16 @@ class Audience(NamedTuple):
     context: Context  # what the models make of the candidates
     scored: dict[str, Any]  # the same, as a request gives it
 
+    def ranked_by(self, target: str) -> list[str]:
+        """The page that this ranker would serve."""
+        scores = self.context.scores[SPEC["targets"][target]["scores"]]
+        return [ITEMS[at] for at in np.argsort(-scores)[:SLOTS]]
+
+    def chances(self, page: list[str]) -> Floats:
+        """Each slot's true chance of a click."""
+        chances: Floats = ATTENTION * self.rates[[_NUMBERS[item] for item in page]]
+        return chances
+
 
 class Visit(NamedTuple):
     user: str
@@ -58,8 +68,8 @@ class Visit(NamedTuple):
         return self._hits(page, PURCHASES_PER_CLICK)
 
     def _hits(self, page: list[str], share: float) -> list[int]:
-        rates = self.audience.rates[[_NUMBERS[item] for item in page]]
-        return [int(at) + 1 for at in np.flatnonzero(self.luck < share * ATTENTION * rates)]
+        is_hit = self.luck < share * self.audience.chances(page)
+        return [int(at) + 1 for at in np.flatnonzero(is_hit)]
 
 
 ITEMS = [f"item-{number:02}" for number in range(CANDIDATES)]
@@ -91,13 +101,7 @@ class World:
     def clicks_per_page(self, target: str) -> tuple[float, float]:
         """The mean and the variance if that ranker served every page. It uses nothing of the
         service, so it is the truth to hold the estimates against."""
-        scores = SPEC["targets"][target]["scores"]
-        chances = ATTENTION * np.array(
-            [
-                each.rates[np.argsort(-each.context.scores[scores])[:SLOTS]]
-                for each in self.audiences
-            ]
-        )
+        chances = np.array([each.chances(each.ranked_by(target)) for each in self.audiences])
         means, variances = chances.sum(axis=1), (chances * (1 - chances)).sum(axis=1)
         mean = float(self._shares @ means)
         return mean, float(self._shares @ (variances + (means - mean) ** 2))

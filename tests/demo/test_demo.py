@@ -3,12 +3,15 @@ import re
 import signal
 import subprocess
 import sys
+from contextlib import suppress
 
 import httpx
 import numpy as np
 import pytest
 
 from app.demo.world import ITEMS, SLOTS, World
+from app.launch import free_port
+from tests.support.servers import eventually
 
 
 def test_the_stated_truth_is_what_the_simulated_users_do():
@@ -30,8 +33,7 @@ def heed_ctrl_c():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("ending", [signal.SIGTERM, signal.SIGINT])
-def test_the_demo_estimates_the_truth_and_leaves_a_filled_service(tmp_path, ending):
+def test_the_demo_estimates_the_truth_and_leaves_a_filled_service(tmp_path):
     command = [sys.executable, "-u", "-m", "app", "demo", "--visits", "2000", "--serve"]
     # A throwaway service must ignore the settings of the user's real one.
     env = os.environ | {"TMPDIR": str(tmp_path), "PROPENSITY_REDIS_URL": "not a URL"}
@@ -44,7 +46,7 @@ def test_the_demo_estimates_the_truth_and_leaves_a_filled_service(tmp_path, endi
                 output += demo.stdout.readline() or pytest.fail(f"the demo ended: {output}")
             address = f"{url[1]}{url[2]}/evaluation?by=device&days=true"
             history = httpx.get(address, trust_env=False, timeout=120).json()
-            demo.send_signal(ending)
+            demo.send_signal(signal.SIGINT)
             demo.wait(60)
         finally:
             demo.terminate()
@@ -54,9 +56,14 @@ def test_the_demo_estimates_the_truth_and_leaves_a_filled_service(tmp_path, endi
         [line] = (line for line in output.splitlines() if line.strip().startswith(label))
         return [float(text) for text in re.findall(r"-?\d+\.\d+", line.replace("−", "-"))]
 
-    [truth], [estimate, low, high] = figures("True lift"), figures("Our estimate")
+    [truth, old, new], [estimate, low, high] = figures("True lift"), figures("Our estimate")
+    assert truth == pytest.approx(100 * (new / old - 1), abs=0.2)
     assert abs(estimate - truth) < 1.5 * (high - low) < 10  # about six standard errors
     assert 10 < figures("An A/B test needs")[0] < 22  # 14.9 by the design's variance
+    earned, ab_earned = figures("Logging earned")
+    assert 97 < earned < ab_earned == pytest.approx(100 + truth / 2, abs=0.1)
+    given_up = float(re.search(r"Reward given up +(\d+) clicks", output)[1])
+    assert given_up == pytest.approx(2000 * (new - old * earned / 100), rel=0.1)
 
     assert len(history["cumulative"]) == 21
     assert history["units"] > 5000
@@ -65,6 +72,25 @@ def test_the_demo_estimates_the_truth_and_leaves_a_filled_service(tmp_path, endi
     purchases = history["metrics"]["purchases"]
     assert purchases["decisions"] < history["decisions"]  # the last days' windows are open
     assert purchases["logging_value"] == pytest.approx(0.2 * history["logging_value"], rel=0.1)
+
+
+@pytest.mark.slow
+def test_a_demo_that_is_ended_midway_leaves_nothing(tmp_path):
+    command = [sys.executable, "-m", "app", "demo", "--port", str(port := free_port())]
+
+    def is_serving():
+        with suppress(httpx.TransportError):
+            return httpx.get(f"http://127.0.0.1:{port}/experiments", trust_env=False).json()[
+                "experiments"
+            ]
+
+    with subprocess.Popen(command, env=os.environ | {"TMPDIR": str(tmp_path)}) as demo:
+        try:
+            eventually(is_serving, 60)
+        finally:
+            demo.terminate()
+    assert not list(tmp_path.iterdir())
+    assert not is_serving()
 
 
 def test_the_demo_leaves_a_service_on_its_port_alone(service, client):
