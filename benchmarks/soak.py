@@ -1,94 +1,159 @@
-"""Kills workers, the store and the archiver under load, then checks the whole log.
+"""Kills workers, the store and the archiver under load, and checks the whole log.
 
-    python -m benchmarks.soak [--kills 1000] [--seed 0]
+    python -m benchmarks.soak [--kills 1000] [--pause 0.2] [--seed 0]
 
 The traffic is pages with users, deferred decisions, slot rewards and a summed metric. It fails if
 anything that the service acknowledged is missing from the log, or is in it twice.
+
+One service runs throughout. Each round of 100 kills has an experiment of its own, whose log is
+checked when the round ends. A kill is aimed at a moment when its victim has work under way.
 """
 
 import argparse
 import random
+import shutil
 import tempfile
 import time
 from collections import Counter
 from contextlib import suppress
 from pathlib import Path
 
+import httpx
 import psutil
 
 from tests.support.processes import Service, is_running
 from tests.support.servers import eventually
 from tests.support.traffic import PAGES, WINDOW_SECONDS, PageTraffic
 
-VICTIMS = ("worker", "store", "archiver")
-# How long to wait for an archiver to be at work, before another process is killed in its place.
-ARCHIVER_SECONDS = 3
+KILLS_IN_A_ROUND = 100
+# Half of the kills are the store's: it restarts in a twentieth of the others' processor time.
+VICTIMS = ("store", "worker", "store", "archiver")
+PATIENCE_SECONDS = 120
 
 
-def busy_archivers(service):
-    """A job that is past its imports has the archive's claim open, or is talking to Redis."""
-    deadline = time.monotonic() + ARCHIVER_SECONDS
-    while time.monotonic() < deadline:
-        for job in service.jobs():
-            with suppress(psutil.NoSuchProcess):
-                if any("claim" in file.path for file in job.open_files()):
-                    return [job]
-        time.sleep(0.002)
-    return []
+class Killer:
+    """Each method tries to kill one process with SIGKILL, and gives whether it did."""
+
+    def __init__(self, service, traffic, chance):
+        self._service, self._traffic, self._chance = service, traffic, chance
+        self.after_a_file = 0
+
+    def store(self):
+        store = self._service.store()
+        return is_running(store) and self._during_a_request(store)
+
+    def worker(self):
+        """One with a client: a worker that is still starting holds nothing that could be lost."""
+        serving = [
+            worker
+            for worker in self._service.workers()
+            if any(connection.raddr for connection in worker.net_connections("tcp"))
+        ]
+        return bool(serving) and self._during_a_request(self._chance.choice(serving))
+
+    def archiver(self):
+        """At a random moment of a batch, or as soon as its file appears: the rows are then in the
+        archive and still in Redis, which is when they could be doubled."""
+        if (job := self._job_with_a_claim()) is None:
+            return False
+        days = list(self._service.data_dir.glob(f"archive/**/*={self._traffic.experiment}/day=*"))
+        changed = [day.stat().st_mtime_ns for day in days]
+        end = time.monotonic() + self._chance.expovariate(1 / 0.05)
+        has_new_file = False
+        while time.monotonic() < end and not has_new_file:
+            time.sleep(0.0005)
+            has_new_file = changed != [day.stat().st_mtime_ns for day in days]
+        if not _has_a_claim(job):
+            return False
+        job.kill()
+        self.after_a_file += has_new_file
+        return True
+
+    def _job_with_a_claim(self):
+        jobs, end = self._service.jobs(), time.monotonic() + 0.5
+        while time.monotonic() < end:
+            if job := next(filter(_has_a_claim, jobs), None):
+                return job
+            time.sleep(0.005)
+        return None
+
+    def _during_a_request(self, process):
+        self._traffic.sending.clear()
+        self._traffic.sending.wait()
+        time.sleep(self._chance.uniform(0, 0.01))
+        process.kill()
+        return True
 
 
-def serving_workers(service):
-    """Those that have started: one that is still importing holds nothing that could be lost."""
-    serving = []
-    for worker in service.workers():
-        with suppress(psutil.NoSuchProcess):
-            if any(connection.raddr for connection in worker.net_connections("tcp")):
-                serving.append(worker)
-    return serving
+def _has_a_claim(job):
+    return any(Path(file.path).name.startswith("claim-") for file in job.open_files())
 
 
-def running_store(service):
-    with suppress(psutil.NoSuchProcess, ValueError):  # its id is being written
-        return [store for store in [service.store()] if is_running(store)]
-    return []
+def _until_done(kill):
+    def attempt():
+        with suppress(psutil.NoSuchProcess, ValueError):  # it has just died, or is just starting
+            return kill()
+
+    eventually(attempt, PATIENCE_SECONDS, interval=0.01)
 
 
-def soak(folder, kills, seed):
-    chance, killed = random.Random(seed), Counter()
-    find = {"worker": serving_workers, "store": running_store, "archiver": busy_archivers}
+def run_round(service, name, victims, pause_seconds, chance):
+    """The round's counts. It raises if the log is not what was acknowledged."""
+    slot = service.slot(name, window=WINDOW_SECONDS, **PAGES)
+    with PageTraffic([service], name, pause_seconds=pause_seconds) as traffic:
+        killer = Killer(service, traffic, chance)
+        for victim in victims:
+            traffic.flows(1, PATIENCE_SECONDS)
+            _until_done(getattr(killer, victim))
+            if victim == "store":  # or the next kill could be of the same, dying process
+                eventually(lambda: _is_ready(service), PATIENCE_SECONDS)
+        traffic.flows(50, PATIENCE_SECONDS)
+    log = traffic.check_log(slot)
+    return Counter(
+        {f"kills of the {victim}": number for victim, number in Counter(victims).items()}
+        | {
+            "kills of the archiver just after it wrote a file": killer.after_a_file,
+            "pages acknowledged": len(traffic.decisions),
+            "activations acknowledged": len(traffic.activated),
+            "rewards acknowledged": len(traffic.rewards),
+            "outcomes acknowledged in their window": len(traffic.outcomes),
+            "pages in the log": log["event_id"].n_unique(),
+        }
+        | {f"requests that failed: {kind}": number for kind, number in traffic.failures.items()}
+    )
+
+
+def _is_ready(service):
+    with suppress(httpx.TransportError):
+        return service.http.get("/readyz").is_success
+
+
+def soak(folder, kills, pause_seconds, seed):
+    chance, totals, started = random.Random(seed), Counter(), time.monotonic()
+    victims = [VICTIMS[number % len(VICTIMS)] for number in range(kills)]
+    chance.shuffle(victims)
     with Service(folder, workers=2, archive_interval_seconds=0.05) as service:
-        slot = service.slot(window=WINDOW_SECONDS, **PAGES)
-        started = time.monotonic()
-        with PageTraffic([service], slot.name) as traffic:
-            while killed.total() < kills:
-                traffic.flows(chance.randint(1, 40))
-                kind = chance.choice(VICTIMS)
-                if found := find[kind](service):
-                    with suppress(psutil.NoSuchProcess):
-                        chance.choice(found).kill()
-                        killed[kind] += 1
-            traffic.flows()
-        seconds = time.monotonic() - started
-        eventually(lambda: len(service.workers()) == 2)
-        log = traffic.check_log(slot)
-        print(
-            f"{kills:,} kills in {seconds:,.0f} s:", ", ".join(f"{killed[v]} {v}" for v in VICTIMS)
-        )
-        print(
-            f"Acknowledged: {len(traffic.decisions):,} pages, {len(traffic.activated):,} "
-            f"activations, {len(traffic.rewards):,} rewards, {len(traffic.outcomes):,} outcomes."
-        )
-        print(f"The log has {log['event_id'].n_unique():,} pages. None is lost or doubled.")
-        print(f"Not acknowledged: {dict(traffic.failures)}")
+        for done in range(0, kills, KILLS_IN_A_ROUND):
+            its = victims[done : done + KILLS_IN_A_ROUND]
+            totals.update(run_round(service, f"round-{done}", its, pause_seconds, chance))
+            seconds = time.monotonic() - started
+            print(
+                f"{done + len(its):,} kills, {seconds:,.0f} s: nothing lost or doubled", flush=True
+            )
+    for what, number in sorted(totals.items()):
+        print(f"{number:>9,} {what}")
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--kills", type=int, default=1000)
+    parser.add_argument("--pause", type=float, default=0.2, help="a client's seconds between pages")
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
-    with tempfile.TemporaryDirectory() as folder:
-        soak(Path(folder), arguments.kills, arguments.seed)
+    folder = Path(tempfile.mkdtemp(prefix="soak-"))
+    print(f"If it fails, the data and the service's log stay in {folder}.", flush=True)
+    soak(folder, arguments.kills, arguments.pause, arguments.seed)
+    shutil.rmtree(folder)
 
 
 if __name__ == "__main__":

@@ -24,12 +24,14 @@ PAGES = {
 class Traffic:
     """Half of the threads send single requests and half batches. Every decision is rewarded."""
 
-    def __init__(self, services, experiment, contexts=("u1",), first_number=0):
+    def __init__(self, services, experiment, contexts=("u1",), first_number=0, pause_seconds=0.005):
         self.experiment = experiment
+        self.sending = threading.Event()  # set as each request leaves
         self.decisions = {}
         self.rewards = {}
         self.failures = Counter()  # by status and code, or "no answer"
         self._contexts = contexts
+        self._pause_seconds = pause_seconds
         self._numbers = itertools.count(first_number)
         self._stopping = threading.Event()
         self._crashes = []
@@ -49,10 +51,10 @@ class Traffic:
             thread.join()
         assert not self._crashes
 
-    def flows(self, rewards=200):
+    def flows(self, rewards=200, seconds=60):
         """Waits for so many more acknowledged rewards."""
         goal = len(self.rewards) + rewards
-        eventually(lambda: len(self.rewards) >= goal, seconds=60)
+        eventually(lambda: len(self.rewards) >= goal, seconds)
 
     def check_log(self, slot):
         """Every acknowledged decision and reward is there, once. Gives the log."""
@@ -93,10 +95,12 @@ class Traffic:
             {"event_id": d["event_id"], "reward": 1 / (int(d["event_id"]) + 2)} for d in decided
         ]
         self.rewards.update({r["event_id"]: r["reward"] for r in self._send(slot, "/reward", asks)})
-        self._stopping.wait(0.005 if decided else 0.05)
+        self._stopping.wait(self._pause_seconds if decided else 0.05)
 
     def _send(self, slot, path, asks):
         bodies = [{"experiment": slot.name, **ask} for ask in asks]
+        if bodies:
+            self.sending.set()
         if len(bodies) > 1:
             answer = slot.client.post(f"{path}/batch", json={"requests": bodies}).json()
             results = answer.get("results", [answer])
@@ -109,7 +113,8 @@ class Traffic:
 class PageTraffic(Traffic):
     """For an experiment with the spec PAGES. A third of the pages are deferred, and half of those
     are activated. Each gets a reward on one slot, and there two outcomes: 1 at once, and 4 when its
-    reward window has closed. Both are sent twice, so one that is doubled shows as 2 or 8."""
+    reward window has closed. Both are sent twice, and the 1 once more with the 4, when the archive
+    may have it. One that is doubled makes the sum other than 0, 1, 4 or 5."""
 
     def __init__(self, *arguments, **options):
         super().__init__(*arguments, **options)
@@ -167,9 +172,10 @@ class PageTraffic(Traffic):
         self.activated.update(it["event_id"] for it in self._send(slot, "/activate", asks))
         asks = [self._on_its_slot(id_, reward=1 / (int(id_) + 2)) for id_ in decided]
         self.rewards.update({r["event_id"]: r["reward"] for r in self._send(slot, "/reward", asks)})
-        self._send_outcomes(slot, decided, 1)
-        self._send_outcomes(slot, self._take_closed(2 * size), 4)
-        self._stopping.wait(0.005 if decided else 0.05)
+        self._send_outcomes(slot, decided, 1, 1)
+        closed = self._take_closed(2 * size)
+        self._send_outcomes(slot, closed, 4, 1, 4)
+        self._stopping.wait(self._pause_seconds if decided else 0.05)
 
     def _on_its_slot(self, id_, **fields):
         """Every other page is named by position, and the rest by action."""
@@ -186,9 +192,10 @@ class PageTraffic(Traffic):
                 ids.append(self._awaiting_outcome.popleft())
         return ids
 
-    def _send_outcomes(self, slot, ids, value):
-        asks = [self._on_its_slot(i, metric="revenue", reward=value, reward_id=value) for i in ids]
-        for _ in range(2):
+    def _send_outcomes(self, slot, ids, *values):
+        for value in values:
+            fields = {"metric": "revenue", "reward": value, "reward_id": value}
+            asks = [self._on_its_slot(id_, **fields) for id_ in ids]
             for receipt in self._send(slot, "/reward", asks):
                 id_ = receipt["event_id"]
                 if time.monotonic() - self._asked_at[id_] < METRIC_SECONDS:
