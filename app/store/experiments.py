@@ -46,19 +46,31 @@ class Experiment(Identity):
 
 _READ = Script(
     """
-    local head = redis.call('HMGET', KEYS[1], 'format', 'uid', 'partitions', 'hash_key', 'digest')
-    if head[5] then head[6] = redis.call('HGET', KEYS[1], 'spec:' .. head[5]) end
-    return head
+    local experiment, names, name = KEYS[1], KEYS[2], ARGV[1]
+    local format, uid, partitions, hash_key, digest =
+        unpack(redis.call('HMGET', experiment, 'format', 'uid', 'partitions', 'hash_key', 'digest'))
+    local spec = digest and redis.call('HGET', experiment, 'spec:' .. digest)
+    return {redis.call('SISMEMBER', names, name), format, uid, partitions, hash_key, digest, spec}
     """,
     flags="no-writes",
+)
+_RELIST = Script(
+    """
+    local experiment, names, name = KEYS[1], KEYS[2], ARGV[1]
+    if redis.call('EXISTS', experiment) == 1 then redis.call('SADD', names, name) end
+    """,
+    flags="allow-oom",
 )
 
 
 async def get(redis: Connection, name: str) -> Experiment:
-    fields = await redis.run(_READ, [keys.experiment(name)])
-    if fields[0] is None:
+    where = [keys.experiment(name), keys.EXPERIMENT_NAMES]
+    is_listed, format_, *fields = await redis.run(_READ, where, name)
+    if format_ is None:
         raise not_found(name)
-    return _parse(name, *fields)
+    if not is_listed:  # Redis has evicted the list, without which nothing would be archived
+        await redis.run(_RELIST, where, name)
+    return _parse(name, format_, *fields)
 
 
 def not_found(name: str) -> NotFound:
@@ -96,10 +108,10 @@ async def past_spec(redis: Connection, name: str, digest: str) -> Spec | None:
 
 _SPECS = Script(
     """
-    local specs = {}
-    for _, field in ipairs(redis.call('HKEYS', KEYS[1])) do
+    local experiment, specs = KEYS[1], {}
+    for _, field in ipairs(redis.call('HKEYS', experiment)) do
         local digest = string.match(field, '^spec:(.*)')
-        if digest then specs[#specs + 1] = {digest, redis.call('HGET', KEYS[1], field)} end
+        if digest then specs[#specs + 1] = {digest, redis.call('HGET', experiment, field)} end
     end
     return specs
     """,
@@ -114,7 +126,7 @@ async def past_specs(redis: Connection, name: str) -> dict[str, Spec]:
 
 
 # The history is the fields change:1, change:2 and so on, each "<µs> <key's fingerprint> <digest>".
-_WRITE = Script(f"""
+_WRITE = f"""
     local experiment, names = unpack(KEYS)
     local name, format, uid, partitions, hash_key, digest, spec, expected, key = unpack(ARGV)
     local old_format, old_digest, changes =
@@ -139,7 +151,9 @@ _WRITE = Script(f"""
     redis.call('HSET', experiment, 'format', math.max(old_format or 1, format),
                'digest', digest, 'spec:' .. digest, spec)
     return 1
-""")
+"""
+# A full Redis takes a change: a shorter window, or a ramp of 0, may be what it needs.
+_CREATE, _CHANGE = Script(_WRITE), Script(_WRITE, flags="allow-oom")
 
 
 async def put(
@@ -160,7 +174,7 @@ async def put(
     digest = blake2b(text.encode(), digest_size=6).hexdigest()
     partitions = partitions or (CLUSTER_PARTITIONS if await redis.is_cluster() else 1)
     written = await redis.run(
-        _WRITE,
+        _CHANGE if await redis.call("EXISTS", keys.experiment(name)) else _CREATE,
         [keys.experiment(name), keys.EXPERIMENT_NAMES],
         *(name, spec.needs_format, uid or secrets.token_hex(8), partitions),
         *(secrets.token_bytes(32), digest, text, replacing, key or ""),
@@ -256,7 +270,7 @@ async def trash(redis: Connection) -> list[Identity]:
         for key in (keys.TRASH, keys.OLD_TRASH)
         for entry in await redis.call("SMEMBERS", key)
     ]
-    return [Identity(name, uid, _partitions(uid, int(count))) for name, uid, count in entries]
+    return [Identity(name, uid, keys.partitions(uid, int(count))) for name, uid, count in entries]
 
 
 async def forget(redis: Connection, purged: Identity) -> None:
@@ -269,15 +283,8 @@ def _parse(name: str, format_: bytes, *fields: bytes) -> Experiment:
     if not format_.isdigit() or int(format_) > EXPERIMENT_FORMAT:
         raise unknown_format(f"Experiment {name!r}", format_.decode(), EXPERIMENT_FORMAT)
     uid, count, hash_key, digest, spec = fields
-    return Experiment(
-        name,
-        uid.decode(),
-        _partitions(uid.decode(), int(count)),
-        _spec(name, spec),
-        digest.decode(),
-        hash_key,
-        int(format_),
-    )
+    identity = name, uid.decode(), keys.partitions(uid.decode(), int(count))
+    return Experiment(*identity, _spec(name, spec), digest.decode(), hash_key, int(format_))
 
 
 @lru_cache(maxsize=1024)
@@ -286,7 +293,3 @@ def _spec(name: str, text: bytes) -> Spec:
         return Spec.model_validate_json(text)
     except ValidationError:
         raise unknown_field(f"The spec of experiment {name!r}") from None
-
-
-def _partitions(uid: str, count: int) -> tuple[Partition, ...]:
-    return tuple(Partition(f"{uid}-{number}") for number in range(count))

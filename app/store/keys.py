@@ -61,3 +61,7 @@ class Partition(NamedTuple):
 
     def _key(self, suffix: str) -> str:
         return f"propensity:{{{self.name}}}:{suffix}"
+
+
+def partitions(uid: str, count: int) -> tuple[Partition, ...]:
+    return tuple(Partition(f"{uid}-{number}") for number in range(count))
