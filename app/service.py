@@ -7,8 +7,10 @@ import multiprocessing
 import os
 import resource
 import signal
+import threading
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from functools import partial
 
 from app.jobs.contexts import check_stored_contexts
 from app.jobs.own_log import archive_batch, tend_archive
@@ -98,6 +100,7 @@ class Service:
         async with AsyncExitStack() as parts:
             await parts.enter_async_context(self.store)
             parts.enter_context(self.jobs)
+            _when_told_to_stop(self._watch.stop_beating)
             try:
                 await self._check_store()
                 await self._beat()
@@ -207,6 +210,19 @@ def _allow_more_open_files() -> None:
     wanted = OPEN_FILES if hard == resource.RLIM_INFINITY else min(OPEN_FILES, hard)
     if soft != resource.RLIM_INFINITY and soft < wanted:
         resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+
+
+def _when_told_to_stop(callback: Callable[[], None]) -> None:
+    """Uvicorn tells an application only after draining. It puts its own handlers back at exit."""
+
+    def handle(uvicorns: Callable[..., object], *arguments: object) -> None:
+        callback()
+        uvicorns(*arguments)
+
+    if threading.current_thread() is threading.main_thread():
+        for number in (signal.SIGINT, signal.SIGTERM):
+            if callable(handler := signal.getsignal(number)):
+                signal.signal(number, partial(handle, handler))
 
 
 async def _stop_if_orphaned() -> None:

@@ -26,6 +26,11 @@ class OutageWatch:
         self._longest_gap = GAP_AT_START_SECONDS
         self._refusals: dict[str | None, _Refusals] = {}
         self._reporting = asyncio.Lock()
+        self._is_listening = True
+
+    def stop_beating(self) -> None:
+        """A worker that is draining accepts no connections, so it must not pass for serving."""
+        self._is_listening = False
 
     @property
     def has_refusals(self) -> bool:
@@ -40,17 +45,24 @@ class OutageWatch:
 
     async def beat(self) -> None:
         """Beat, and report the refusals so far. If Redis is still away they are kept."""
+        if self._is_listening:
+            await outages.beat(self._redis, self._longest_gap)
+            self._longest_gap = outages.GAP_SECONDS
+        if self._refusals:
+            async with self._reporting:
+                await self._report()
+
+    async def _report(self) -> None:
+        # Asked apart from the beat, which may have waited through the outage for its answer.
         sent = monotonic()
-        now_us = await outages.beat(self._redis, self._longest_gap)
+        now_us = await outages.now_us(self._redis)
         answered = monotonic()
-        self._longest_gap = outages.GAP_SECONDS
-        async with self._reporting:
-            for name, refusals in list(self._refusals.items()):
-                # Redis read its clock between `sent` and `answered`; each end takes the safe side.
-                start_us = now_us + int((refusals.first - answered) * 1e6)
-                end_us = now_us + int((refusals.last - sent) * 1e6)
-                stretch = outages.Stretch(start_us, end_us, refusals.number)
-                await outages.report(self._redis, name, stretch)
-                latest = self._refusals.pop(name)
-                if more := latest.number - refusals.number:  # they came during the report
-                    self._refusals[name] = latest._replace(number=more)
+        for name, refusals in list(self._refusals.items()):
+            # Redis read its clock between `sent` and `answered`; each end takes the safe side.
+            start_us = now_us + int((refusals.first - answered) * 1e6)
+            end_us = now_us + int((refusals.last - sent) * 1e6)
+            stretch = outages.Stretch(start_us, end_us, refusals.number)
+            await outages.report(self._redis, name, stretch)
+            latest = self._refusals.pop(name)
+            if more := latest.number - refusals.number:  # they came during the report
+                self._refusals[name] = latest._replace(number=more)

@@ -60,7 +60,6 @@ _BEAT = Script(
     local last = tonumber(redis.call('GET', heartbeat) or now)
     if now - last > longest_gap then add(last, now, 0) end
     redis.call('SET', heartbeat, string.format('%d', now))
-    return now
     """,
     flags="allow-oom",
 )
@@ -84,13 +83,15 @@ _REPORT = Script(
 )
 
 
-async def beat(redis: Connection, longest_gap_seconds: float) -> int:
-    """Say that a worker is serving. A longer silence before it is recorded as a stretch.
-
-    Gives Redis's time in µs.
-    """
+async def beat(redis: Connection, longest_gap_seconds: float) -> None:
+    """Say that a worker is serving. A longer silence before it is recorded as a stretch."""
     where = [keys.outages(None), keys.HEARTBEAT]
-    return int(await redis.run(_BEAT, where, longest_gap_seconds * 1e6))
+    await redis.run(_BEAT, where, longest_gap_seconds * 1e6)
+
+
+async def now_us(redis: Connection) -> int:
+    """Redis's time."""
+    return int((await redis.run(_SILENCE, [keys.HEARTBEAT]))[1])
 
 
 async def report(redis: Connection, name: str | None, stretch: Stretch) -> None:
@@ -106,9 +107,9 @@ async def stretches(redis: Connection, experiment: Identity) -> list[Stretch]:
         for name in (None, experiment.name)
         for packed in await redis.call("LRANGE", keys.outages(name), 0, -1)
     ]
-    last_us, now_us = await redis.run(_SILENCE, [keys.HEARTBEAT])
-    if now_us - last_us > GAP_SECONDS * 1e6:  # it goes on: Redis can be read, but takes no writes
-        found.append(Stretch(last_us, now_us, 0))
+    last_us, time_us = await redis.run(_SILENCE, [keys.HEARTBEAT])
+    if time_us - last_us > GAP_SECONDS * 1e6:  # it goes on: Redis can be read, but takes no writes
+        found.append(Stretch(last_us, time_us, 0))
     merged: list[Stretch] = []
     for stretch in sorted(found):
         if merged and stretch.start_us <= (last := merged[-1]).end_us:

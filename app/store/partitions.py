@@ -29,6 +29,7 @@ _PRELUDE = rf"""
     local TIME_BYTES, CELL_BYTES, SHAPE_BYTES = {TIME_BYTES}, {CELL.size}, {SHAPE.size}
     local TIME_AT, CLOSES_AT = {STAMP.size - 2 * TIME_BYTES + 1}, {STAMP.size - TIME_BYTES + 1}
     local SHAPE_AT = {STAMP.size + 1}
+    local WAITS_AT, SLOTS_AT = SHAPE_AT, SHAPE_AT + 1
     local MOVED, WAITING, OUTCOME = '\255', '\255', '\254'
     local SEALED, FENCED, LATE = '\255sealed', '\255fenced', '\255late'
     local UNACTIVATED, EARLY, LAST_OUTCOME = '\255unactivated', '\255early', '\255outcome'
@@ -47,7 +48,7 @@ _PRELUDE = rf"""
         return string.sub(decision, CLOSES_AT, CLOSES_AT + TIME_BYTES - 1) .. id
     end
     local function is_waiting(decision)
-        return string.byte(decision) > 1 and string.byte(decision, SHAPE_AT) == 1
+        return string.byte(decision) > 1 and string.byte(decision, WAITS_AT) == 1
     end
     -- Positive doubles sort as their bytes do, so this ends the range of closed tickets.
     local function closed_by(time, prefix)

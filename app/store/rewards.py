@@ -51,7 +51,7 @@ _REWARD = script(
             return CLOSED, reward
         end
         if format > 1 then
-            slots, cell = string.byte(decision, SHAPE_AT + 1), SHAPE_AT + SHAPE_BYTES
+            slots, cell = string.byte(decision, SLOTS_AT), SHAPE_AT + SHAPE_BYTES
         end
         if slots > 0 and position == 0 then return NEEDS_SLOT, struct.pack('>d', slots) end
         slots = math.max(slots, 1)
@@ -104,8 +104,8 @@ _ACTIVATE = script(
         if format > {DECISION_FORMAT} then return LATER_FORMAT, format end
         if now >= closes(decision) then return CLOSED end
         if not is_waiting(decision) then return DUPLICATE end
-        redis.call('HSET', hash, id, string.sub(decision, 1, SHAPE_AT - 1) .. '\\0'
-                                     .. string.sub(decision, SHAPE_AT + 1))
+        redis.call('HSET', hash, id, string.sub(decision, 1, WAITS_AT - 1) .. '\\0'
+                                     .. string.sub(decision, WAITS_AT + 1))
         redis.call('ZADD', closing, 0, ticket_of(decision, id))
         redis.call('ZREM', closing, WAITING .. ticket_of(decision, id))
         return RECORDED

@@ -4,8 +4,9 @@ import time
 
 import pytest
 
+from app.store import keys
 from tests.support.api import ok, problem
-from tests.support.processes import metric
+from tests.support.processes import metric, status_of
 from tests.support.servers import eventually
 
 pytestmark = pytest.mark.slow
@@ -60,6 +61,7 @@ def test_an_outage_is_reported_and_can_be_left_out(make_service, redis_server, o
         assert metric(service.http, "refused_rewards_total") == 1
     eventually(lambda: slot.client.get(f"{slot.path}/stats").is_success)
     assert slot.stats()["outages"] == 1
+    time.sleep(0.5)  # on a busy machine, the stretch's end has a margin
     decide(slot.put(window=WINDOW, **SPEC), "after")
     slot.wait_until_closed()
 
@@ -70,6 +72,20 @@ def test_an_outage_is_reported_and_can_be_left_out(make_service, redis_server, o
     assert (rows, value) == (40, pytest.approx(1))
     assert "outage" not in codes
     assert "outage" not in evaluation(quiet)[2]
+
+
+def test_an_outage_starts_when_the_last_worker_stops_listening(make_service, redis_server):
+    service = make_service(redis_url=redis_server.url).start()
+    slot = service.slot(window=1, **SPEC)
+    with service.begin("POST", "/act", length=100, Expect="100-continue") as holding_up_the_stop:
+        assert status_of(holding_up_the_stop) == 100
+        decide(slot, "closes during the drain", rewarded=False)
+        service.process.terminate()
+        time.sleep(2.5)
+        assert service.process.poll() is None
+    service.process.wait()
+    service.start()
+    assert "outage" in evaluation(slot)[2]
 
 
 def test_a_full_redis_takes_all_that_its_open_decisions_earn(make_service, redis_server):
@@ -83,24 +99,43 @@ def test_a_full_redis_takes_all_that_its_open_decisions_earn(make_service, redis
     ok(slot.reward("e", 1, position=1))
     ok(slot.reward("e", 0.5, action=page[1]["action"]))
     ok(slot.reward("e", 9, position=2, metric="revenue"))
+    slot.put(window=1, metrics=metrics, slate={"size": 2}, **SPEC)  # as the refusal advises
+    problem(service.http.put("/experiments/another", json={}), 503, "store_full")
     done = {"archived": 1, "outcomes_waiting": 0, "outages": 0}
     eventually(lambda: slot.stats().items() >= done.items())
     eventually(lambda: slot.log()["metric_revenue"].count())
     assert slot.log().select("reward", "metric_revenue").rows() == [(1, 0), (0.5, 9)]
 
 
-@pytest.mark.parametrize(("key", "lost"), [("decisions", 20), ("closing", 0)])
-def test_an_evicted_key_stops_neither_the_export_nor_the_archiver(
-    make_service, redis_server, key, lost
-):
-    slot = make_service(redis_url=redis_server.url).start().slot(window=2, **SPEC)
-    decide(slot, "before", rewarded=False)
-    assert redis_server.client.delete(*redis_server.client.keys(f"*}}:{key}")) == 1
-    decide(slot, "after", rewarded=False)
-    eventually(lambda: slot.stats()["archived"] == 40 - lost)
-    assert slot.log().height == 40 - lost
-    assert slot.stats()["lost"] == metric(slot.client, "lost_decisions") == lost
-    assert ("lost_rows" in evaluation(slot)[2]) == bool(lost)
+def test_no_evicted_key_stops_the_export_or_the_archiver(make_service, redis_server):
+    """Each experiment loses one kind of key, and at the end all lose the keys that they share."""
+    service, client = make_service(redis_url=redis_server.url).start(), redis_server.client
+    losses = {"decisions": 20, "closing": 0, "contexts": 0, "context:u1": 0}
+    slots = {}
+    for kind in losses:
+        slots[kind] = slot = service.slot(kind.replace(":", "-"), window=0.001, **SPEC)
+        slot.put_context("*", {"a": 0.5})
+        decide(slot, "archived", rewarded=False)
+    eventually(lambda: all(slot.stats()["archived"] == 20 for slot in slots.values()))
+    for kind, slot in slots.items():
+        decide(slot.put(window=WINDOW, **SPEC), "open", rewarded=False)
+        uid = client.hget(keys.experiment(slot.name), "uid").decode()
+        assert client.delete(*client.keys(f"*{uid}*:{kind}")) == 1
+        decide(slot, "later", rewarded=False)
+    gone = service.slot("gone")
+    assert client.delete(keys.experiment(gone.name))
+    problem(service.http.get(f"{gone.path}/log"), 404, "unknown_experiment")
+    shared = (keys.FORMAT, keys.ARCHIVE_ID, keys.EXPERIMENT_NAMES, keys.HEARTBEAT)
+    assert client.delete(*shared) == len(shared)
+
+    for kind, slot in slots.items():
+        lost = losses[kind]
+        eventually(lambda it=slot, rows=60 - lost: it.stats()["archived"] == rows)
+        assert slot.log().height == 60 - lost
+        assert slot.stats()["lost"] == lost
+        assert ("lost_rows" in evaluation(slot)[2]) == bool(lost)
+    assert metric(service.http, "lost_decisions") == 20
+    assert len(ok(service.http.get("/experiments"))["experiments"]) == len(losses)
 
 
 def test_redis_holds_nothing_for_a_window_of_a_week(make_service, redis_server):

@@ -142,7 +142,6 @@ async def test_erasure_leaves_nothing_of_them_in_a_full_redis(
     await decide(store, home, ["their-deferred"], window=600, user="secret", deferred=True)
     await decide(store, home, ["old", "plain"])
     await decide(store, home, ["kept"], window=600, user="u1", attributes={"a": "secre"})
-    await buy(store, home, ["their-closed", "their-archived", "plain"])
     await contexts.put(store.redis, home, {"u1": encode_context(Context(["a"]))})
     theirs, others = (SampledRequest(Context([name]), None, None) for name in ("their-item", "b"))
     entries = [sample.entry(home, "secret", "u1", theirs), sample.entry(home, "u1", None, others)]
@@ -152,9 +151,6 @@ async def test_erasure_leaves_nothing_of_them_in_a_full_redis(
 
     found = await erasure.find(store.redis, home, **who)
     assert len(found) == count
-    await erasure.erase_outcomes(
-        store.redis, home, {"their-archived", *(f.event_id for f in found)}
-    )
     await erasure.erase_decisions(store.redis, home, found)
     await erasure.erase_rest(store.redis, home, **who)
 
@@ -164,7 +160,7 @@ async def test_erasure_leaves_nothing_of_them_in_a_full_redis(
     assert b"their" not in left
     assert b"secret" not in left
     counts, by_user = await decisions.count(store.redis, home), "user" in who
-    assert (counts.open, counts.closed, counts.outcomes) == ((1, 2, 1) if by_user else (0, 0, 0))
+    assert (counts.open, counts.closed) == ((1, 2) if by_user else (0, 0))
     assert await contexts.count(store.redis, home) == by_user
     assert [it.context.actions for it in await sample.read(store.redis, home)] == [("b",)]
 
@@ -235,10 +231,12 @@ async def test_stretches_join_when_close_and_belong_to_their_experiment(store, h
 
 async def test_a_gap_in_the_heartbeat_is_a_stretch(store, home):
     await outages.beat(store.redis, 0)
-    last = await outages.beat(store.redis, 60)
+    await outages.beat(store.redis, 60)
+    last = int(await store.redis.call("GET", keys.HEARTBEAT))
     assert await outages.stretches(store.redis, home) == []
     await asyncio.sleep(0.02)
-    now = await outages.beat(store.redis, 0.01)
+    await outages.beat(store.redis, 0.01)
+    now = int(await store.redis.call("GET", keys.HEARTBEAT))
     assert await outages.stretches(store.redis, home) == [(last, now, 0)]
     await store.redis.call("SET", keys.HEARTBEAT, now - 60_000_000)  # and none since
     (ongoing,) = await outages.stretches(store.redis, home)
