@@ -1,13 +1,13 @@
 """Version 0.1.0, taken from git history, runs beside this one on one Redis and one archive."""
 
+import signal
 import subprocess
-import sys
-import time
 from pathlib import Path
 
 import pytest
 from polars.testing import assert_frame_equal
 
+from app.store import keys
 from tests.support.api import Slot, ok, problem
 from tests.support.processes import ESTIMATES, Service
 from tests.support.servers import RedisServer, eventually
@@ -31,7 +31,8 @@ def old(tmp_path_factory, shared):
     export = subprocess.run(["git", "archive", RELEASE, "app"], cwd=repository, capture_output=True)
     assert not export.returncode, f"this test needs the whole git history: {export.stderr}"
     subprocess.run(["tar", "-x", "-C", folder], input=export.stdout, check=True)
-    command = ["env", f"PYTHONPATH={folder}", sys.executable, "-P", "-m", "app", "serve"]
+    unmeasured = ["-u", "COVERAGE_PROCESS_START", "-u", "COVERAGE_PROCESS_CONFIG"]
+    command = ["env", *unmeasured, f"PYTHONPATH={folder}", *Service.command]
     with Service(folder, command, **shared[1]) as service:
         assert "/activate" not in ok(service.http.get("/openapi.json"))["paths"]
         yield service
@@ -42,6 +43,12 @@ def new(tmp_path_factory, shared):
     """It never archives, so whatever is archived is the release's work."""
     folder = tmp_path_factory.mktemp("new")
     with Service(folder, archive_interval_seconds=3600, **shared[1]) as service:
+        yield service
+
+
+@pytest.fixture
+def archiving(tmp_path, shared):
+    with Service(tmp_path, **shared[1]) as service:
         yield service
 
 
@@ -92,6 +99,9 @@ NEW_THINGS = {
     "metrics": ({"metrics": {"revenue": {}}}, {}),
     "ranking": ({"design": {"kind": "ranking"}}, {}),
     "retention": ({"retention_days": 30}, {}),
+    "ramp": ({"ramp": 0.5, "baseline": "all"}, {}),
+    "unit": ({"unit": "context"}, {}),
+    "horizon": ({"horizon": 5000}, {}),
     "user": ({}, {"user": "ann"}),
     "attributes": ({}, {"attributes": {"device": "phone"}}),
     "deferred": ({}, {"deferred": True}),
@@ -120,24 +130,43 @@ def test_an_experiment_that_uses_something_new_is_refused_whole_and_for_good(old
     ok(old.http.get("/metrics"))
 
 
-def test_the_release_neither_archives_new_decisions_nor_keeps_this_version_from_it(
-    old, new, shared, tmp_path
-):
-    server, settings = shared
+def test_the_release_reads_what_this_version_has_archived_and_erased(old, archiving):
+    theirs = old.slot("archived-by-us", window=0.01, targets=TARGETS)
+    ours = theirs.via(archiving.http)
+    ours.put_context("u2", [0.5, 0.25], actions=["a", "b"])
+    assert theirs.distribution("u2")["distribution"] == ours.distribution("u2")["distribution"]
+    old.process.send_signal(signal.SIGSTOP)  # so that the files are this version's
+    try:
+        ours.act_batch({"event_id": n, "context": f"u{n % 2 + 1}"} for n in range(10))
+        eventually(lambda: ours.stats()["archived"] == 10, seconds=60)
+    finally:
+        old.process.send_signal(signal.SIGCONT)
+    assert same_log(ours, theirs).height == 10
+    assert ok(ours.client.delete(f"{ours.path}/log", params={"context": "u1"}))["erased"] == 5
+    assert same_log(ours, theirs)["context"].to_list() == ["u2"] * 5
+    answers = [ok(it.client.get(f"{it.path}/evaluation")) for it in (ours, theirs)]
+    assert answers[0]["rows"] == answers[1]["rows"] == 5
+
+
+def test_the_releases_archiver_never_takes_a_new_decision(old, new, shared, request):
+    server, _ = shared
     theirs = old.slot("promoted", window=0.01, targets=TARGETS)
     ok(theirs.act(event_id="old"))
     eventually(lambda: theirs.stats()["archived"])
-    ours = theirs.via(new.http)
-    ok(ours.act(event_id="new", user="ann"))
-    time.sleep(1)  # five of the release's turns
+    ours, key = theirs.via(new.http), keys.experiment(theirs.name)
+    ok(ours.act(event_id="new", user="ann", attributes={"device": "phone"}))
+    assert not old.messages("error")
+
+    # As if its archiver had read the experiment just before the format was raised.
+    server.client.hset(key, "format", 1)
+    eventually(lambda: any("storage format 2" in said for said in old.messages("error")))
+    assert is_refused(old.http.get(f"{theirs.path}/log"))
+    server.client.hset(key, "format", 2)
     assert ours.stats().items() >= {"closed": 2, "archived": 1}.items()
 
-    server.client.set("propensity:archiver-turn", 1)  # as if the release won every turn
-    with Service(tmp_path, **settings):
-        eventually(lambda: ours.stats()["archived"] == 2, seconds=60)
-    server.client.delete("propensity:archiver-turn")
-    assert ours.log().sort("time").select("event_id", "user").rows() == [
-        ("old", None),
-        ("new", "ann"),
-    ]
-    assert not old.messages("error")
+    server.client.set(keys.ARCHIVER_TURNS[1], 1)  # as if the release won every turn
+    request.getfixturevalue("archiving")
+    eventually(lambda: ours.stats()["archived"] == 2, seconds=60)
+    server.client.delete(keys.ARCHIVER_TURNS[1])
+    rows = ours.log().sort("time").select("event_id", "user", "attribute_device").rows()
+    assert rows == [("old", None, None), ("new", "ann", "phone")]
