@@ -5,18 +5,16 @@ from pathlib import Path
 
 import pytest
 
+from app.launch import free_port
 from tests.support.api import ok
+from tests.support.cluster import take_all_slots
 from tests.support.processes import Service
-from tests.support.servers import eventually
+from tests.support.servers import RedisServer, eventually
 
 ROOT = Path(__file__).parents[2]
-COMMANDS = set(
-    """
-    DEL EVAL EVALSHA EXISTS EXPIRE GET GETRANGE HDEL HGET HGETALL HINCRBY HKEYS HLEN HMGET HSCAN
-    HSET HVALS INFO LINDEX LLEN LPOP LPUSH LRANGE LREM LSET PERSIST PEXPIRE RPOP RPUSH SADD SET
-    SETNX SMEMBERS SREM TIME UNLINK ZADD ZCARD ZLEXCOUNT ZRANGE ZRANGEBYLEX ZREM
-    """.split()  # noqa: SIM905
-)
+MANUAL = (ROOT / "docs" / "operations.md").read_text()
+COMMANDS = set(re.search(r"```text\n(DEL .*?)```", MANUAL, re.DOTALL)[1].split())
+ON_A_CLUSTER = re.findall(r"`(\S+)`", re.search("A cluster also needs (.*), and a", MANUAL)[1])
 FOR_THE_EMBEDDED_STORE = {"BGREWRITEAOF"}
 
 
@@ -26,11 +24,21 @@ def test_the_source_calls_just_these():
     assert called - FOR_THE_EMBEDDED_STORE | {"EVALSHA", "INFO"} == COMMANDS
 
 
+@pytest.fixture(params=["server", "cluster"])
+def restricted_url(request, tmp_path):
+    clustered = request.param == "cluster"
+    options = {"cluster_enabled": "yes", "cluster_port": free_port()} if clustered else {}
+    with RedisServer(tmp_path / "redis", **options) as server:
+        if clustered:
+            take_all_slots(server)
+        rights = [f"+{command}" for command in [*COMMANDS, *(ON_A_CLUSTER if clustered else [])]]
+        server.client.execute_command("ACL SETUSER p on >secret ~propensity:*", *rights)
+        yield server.url.replace("//", "//p:secret@")
+
+
 @pytest.mark.slow
-def test_a_user_with_just_these_can_do_everything(redis_server, tmp_path):
-    rights = [f"+{command}" for command in COMMANDS]
-    redis_server.client.execute_command("ACL SETUSER p on >secret ~propensity:*", *rights)
-    with Service(tmp_path, redis_url=redis_server.url.replace("//", "//p:secret@")) as service:
+def test_a_user_with_just_these_can_do_everything(restricted_url, tmp_path):
+    with Service(tmp_path, redis_url=restricted_url, partitions=2) as service:
         metrics = {"revenue": {"window_seconds": 600}}
         slot = service.slot(window=2, targets={"all": {"kind": "uniform"}}, metrics=metrics)
         ok(slot.act(event_id="e", user="ann", deferred=True, estimates={"a": 0.5}))
