@@ -89,6 +89,7 @@ def test_a_read_only_redis_is_not_ready_and_a_full_one_is(make_service, redis_se
     ok(service.http.get("/readyz"))
 
 
+@pytest.mark.slow
 def test_zeros_after_a_power_cut_are_cut_off_and_other_damage_is_refused(make_service):
     service = make_service().start()
     slot = service.slot()

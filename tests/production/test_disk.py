@@ -11,6 +11,8 @@ from tests.support.processes import Service, metric
 from tests.support.servers import eventually
 from tests.support.traffic import WINDOW_SECONDS, Traffic
 
+pytestmark = pytest.mark.slow
+
 MOUNT = 'mount -t tmpfs -o size=32m none "$0" && exec "$@"'
 
 

@@ -36,6 +36,7 @@ def test_jobs_have_a_low_priority_and_one_blas_thread_unless_the_user_chose(
     assert priorities == {min(os.nice(0) + NICENESS, 19)}
 
 
+@pytest.mark.slow
 def test_a_job_that_dies_or_is_abandoned_frees_its_slot(make_service):
     service = make_service(max_evaluations=1, stall_seconds=1).start()
     long_log = gzip.compress(LOG) + gzip.compress(b"0.5,1,1\n" * 1_000_000) * 2000

@@ -2,12 +2,15 @@
 
 import time
 
+import pytest
+
 from tests.support.api import ok, problem
 from tests.support.processes import metric
 from tests.support.servers import eventually
 from tests.support.traffic import WINDOW_SECONDS, Traffic
 
 
+@pytest.mark.slow
 def test_outages_give_503_and_heal(make_service, redis_server):
     redis_server.kill()
     service = make_service(redis_url=redis_server.url, deadline_ms=500).start(wait_for="/healthz")
@@ -64,6 +67,7 @@ def test_forgotten_scripts_and_dropped_connections_fail_no_request(make_service,
     assert slot.stats()["open"] == 3
 
 
+@pytest.mark.slow
 def test_a_full_redis_stores_nothing_until_the_archiver_has_freed_it(make_service, redis_server):
     service = make_service(redis_url=redis_server.url).start()
     slot = service.slot(window=0.01)

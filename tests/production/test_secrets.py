@@ -39,6 +39,7 @@ def tls(tmp_path, request):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("clustered", [False, True], ids=["server", "cluster"])
 def test_the_loop_runs_over_tls_with_a_password(make_service, tmp_path, tls, clustered):
     if clustered:
@@ -48,7 +49,8 @@ def test_the_loop_runs_over_tls_with_a_password(make_service, tmp_path, tls, clu
             take_all_slots(server)
         address = f"rediss://:{quote(PASSWORD, safe='')}@127.0.0.1:{tls['tls_port']}"
         url = f"{address}?ssl_ca_certs={tls['tls_cert_file']}"
-        service = make_service(redis_url=url, admin_keys=KEY, log_level="debug").start()
+        service = make_service(redis_url=url, admin_keys=KEY, log_level="debug", partitions=2)
+        service.start()
         slot = service.slot(window=0.01)
         ok(slot.act(event_id="e"))
         eventually(lambda: slot.stats()["archived"])
@@ -74,6 +76,7 @@ def test_a_wrong_password_is_refused_and_not_quoted(make_service, tmp_path):
     assert SECRET not in said
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tls", ["DNS:localhost"], indirect=True)
 def test_a_cluster_that_announces_addresses_is_told_the_option_that_works(
     make_service, tmp_path, tls

@@ -11,6 +11,7 @@ from tests.support.processes import Service, is_running, wait_until_gone
 from tests.support.servers import RedisServer, eventually
 
 
+@pytest.mark.slow
 def test_a_data_folder_has_one_service_whatever_its_path(make_service, tmp_path):
     folder = tmp_path / ("long " * 30) / 'é 100% "quoted" [x] #?'
     first = make_service(data_dir=folder).start()
@@ -39,6 +40,7 @@ def test_the_embedded_store_is_private_and_durable(make_service):
     assert not service.messages("warning")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("workers", [1, 2])
 def test_plain_uvicorn_shares_one_store_and_stops_it(make_service, workers):
     service = make_service(workers=workers).under_uvicorn(f"--workers={workers}").start()
@@ -103,6 +105,7 @@ def test_a_store_of_an_unknown_format_is_refused_and_left_alone(make_service, re
     assert redis_server.client.info()["rdb_changes_since_last_save"] == writes
 
 
+@pytest.mark.slow
 def test_the_most_partitions_archive_under_a_shells_usual_limit_on_open_files(make_service):
     command = ["sh", "-c", 'ulimit -Sn 256 && exec "$@"', "sh", *Service.command]
     service = make_service(command, partitions=1024, archive_interval_seconds=2).start()

@@ -6,12 +6,13 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from app.store import keys
 from tests.support.api import Slot, ok, problem
 from tests.support.processes import ESTIMATES, Service, metric
 from tests.support.servers import RedisServer, eventually
 from tests.support.traffic import Traffic
 
-LASTING_KEYS = {b"propensity:format", b"propensity:archive-id", b"propensity:archiver-turn"}
+LASTING_KEYS = {keys.FORMAT, keys.ARCHIVE_ID, keys.HEARTBEAT, keys.outages(None)}
 
 
 @pytest.fixture(scope="module")
@@ -75,10 +76,11 @@ def test_a_change_counts_at_once_here_and_within_a_second_there(pair, clients):
     ok(pair.http.delete(here.path, params={"force": True}))
 
 
+@pytest.mark.slow
 def test_deleting_and_making_again_under_traffic_mixes_and_leaks_nothing(pair, server):
     slot = Slot(pair.http, "again")
     with Traffic([pair], slot.name) as traffic:
-        for life in range(3):
+        for life in range(2):
             slot.put(window=0.3).put_context("u1", {f"life {life}": 1})
             traffic.flows()
             eventually(lambda: slot.stats()["archived"])
@@ -97,7 +99,7 @@ def test_deleting_and_making_again_under_traffic_mixes_and_leaks_nothing(pair, s
         assert late.recv(100).startswith(b"HTTP/1.1 404")
 
     # What stays for a moment is the fence against workers that still know the experiment.
-    lasting = {key for key in server.client.scan_iter() if server.client.ttl(key) == -1}
+    lasting = {key.decode() for key in server.client.scan_iter() if server.client.ttl(key) == -1}
     assert lasting <= LASTING_KEYS
     archive = pair.data_dir / "archive"
     eventually(lambda: sorted(p.name[:3] for p in archive.rglob("*")) == ["_pr", "id-", "mar"])

@@ -8,7 +8,6 @@ The open decisions are dated 2200, so that they stay open.
 
 import io
 import json
-import shutil
 from pathlib import Path
 
 import polars as pl
@@ -16,8 +15,8 @@ import pytest
 from polars.testing import assert_frame_equal
 
 from tests.support.api import Slot, ok, problem
-from tests.support.processes import Service
-from tests.support.servers import RedisServer, eventually
+from tests.support.fixtures import includes, opened, start_archiving
+from tests.support.servers import eventually
 
 FIXTURE = Path(__file__).with_name("format-1")
 ANSWERS = json.loads((FIXTURE / "answers.json").read_text(encoding="utf-8"))
@@ -30,21 +29,8 @@ READERS = {
 
 @pytest.fixture(scope="module")
 def home(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("format-1")
-    archive = shutil.copytree(FIXTURE / "archive", folder / "archive")
-    with RedisServer(folder / "redis") as server:
-        for command in json.loads((FIXTURE / "redis.json").read_text(encoding="utf-8")):
-            server.client.execute_command(*(word.encode("latin-1") for word in command))
-        server.client.set("propensity:archiver-turn", 1)  # held, until a test lets go
-        with Service(folder, redis_url=server.url, archive=archive) as service:
-            yield Slot(service.http, "home"), server
-
-
-def includes(new, old):
-    """Later versions may add fields."""
-    if isinstance(old, dict):
-        return all(includes(new[key], value) for key, value in old.items())
-    return new == (pytest.approx(old) if isinstance(old, float) else old)
+    with opened(FIXTURE, tmp_path_factory.mktemp("format-1")) as (service, server):
+        yield Slot(service.http, "home"), server
 
 
 def test_the_log_is_as_it_was_before_and_after_archiving(home):
@@ -53,7 +39,7 @@ def test_the_log_is_as_it_was_before_and_after_archiving(home):
         for format_, read in READERS.items():
             old, new = read(FIXTURE / f"log.{format_}"), read(io.BytesIO(slot.export(format_)))
             assert_frame_equal(new[old.columns], old, check_row_order=False, check_exact=True)
-        server.client.delete("propensity:archiver-turn")
+        start_archiving(server)
         eventually(lambda: (stats := slot.stats())["archived"] == stats["closed"])
     assert slot.stats()["archived"] == old.height
 
