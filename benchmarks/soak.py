@@ -1,6 +1,6 @@
 """Kills workers, the store and the archiver under load, and checks the whole log.
 
-    python -m benchmarks.soak [--kills 1000] [--pause 0.2] [--seed 0]
+    python -m benchmarks.soak [--kills 1000] [--pause 0.3] [--seed 0]
 
 The traffic is pages with users, deferred decisions, slot rewards and a summed metric. It fails if
 anything that the service acknowledged is missing from the log, or is in it twice.
@@ -18,16 +18,18 @@ from collections import Counter
 from contextlib import suppress
 from pathlib import Path
 
-import httpx
 import psutil
+import redis
 
-from tests.support.processes import Service, is_running
+from app.store.embedded import EmbeddedServer
+from tests.support.processes import Service, is_running, wait_until_gone
 from tests.support.servers import eventually
 from tests.support.traffic import PAGES, WINDOW_SECONDS, PageTraffic
 
 KILLS_IN_A_ROUND = 100
-# Half of the kills are the store's: it restarts in a twentieth of the others' processor time.
-VICTIMS = ("store", "worker", "store", "archiver")
+# Most kills are the store's: all passes through it, and it restarts far sooner than the others.
+VICTIMS = ("store", "worker", "store", "archiver", "store")
+SHARE_WITH_A_REWRITE = 0.3
 PATIENCE_SECONDS = 120
 
 
@@ -39,8 +41,16 @@ class Killer:
         self.after_a_file = 0
 
     def store(self):
-        store = self._service.store()
-        return is_running(store) and self._during_a_request(store)
+        """Now and then it is first told to rewrite its file, which also keeps restarts short."""
+        if not is_running(store := self._service.store()):
+            return False
+        if self._chance.random() < SHARE_WITH_A_REWRITE:
+            url = EmbeddedServer(self._service.data_dir, "always").url
+            with suppress(redis.RedisError), redis.Redis.from_url(url, retry=None) as client:
+                client.bgrewriteaof()
+        self._during_a_request(store)
+        wait_until_gone([store])
+        return True
 
     def worker(self):
         """One with a client: a worker that is still starting holds nothing that could be lost."""
@@ -74,7 +84,7 @@ class Killer:
         while time.monotonic() < end:
             if job := next(filter(_has_a_claim, jobs), None):
                 return job
-            time.sleep(0.005)
+            time.sleep(0.01)
         return None
 
     def _during_a_request(self, process):
@@ -94,7 +104,7 @@ def _until_done(kill):
         with suppress(psutil.NoSuchProcess, ValueError):  # it has just died, or is just starting
             return kill()
 
-    eventually(attempt, PATIENCE_SECONDS, interval=0.01)
+    eventually(attempt, PATIENCE_SECONDS, interval=0.05)
 
 
 def run_round(service, name, victims, pause_seconds, chance):
@@ -105,8 +115,6 @@ def run_round(service, name, victims, pause_seconds, chance):
         for victim in victims:
             traffic.flows(1, PATIENCE_SECONDS)
             _until_done(getattr(killer, victim))
-            if victim == "store":  # or the next kill could be of the same, dying process
-                eventually(lambda: _is_ready(service), PATIENCE_SECONDS)
         traffic.flows(50, PATIENCE_SECONDS)
     log = traffic.check_log(slot)
     return Counter(
@@ -121,11 +129,6 @@ def run_round(service, name, victims, pause_seconds, chance):
         }
         | {f"requests that failed: {kind}": number for kind, number in traffic.failures.items()}
     )
-
-
-def _is_ready(service):
-    with suppress(httpx.TransportError):
-        return service.http.get("/readyz").is_success
 
 
 def soak(folder, kills, pause_seconds, seed):
@@ -147,7 +150,7 @@ def soak(folder, kills, pause_seconds, seed):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--kills", type=int, default=1000)
-    parser.add_argument("--pause", type=float, default=0.2, help="a client's seconds between pages")
+    parser.add_argument("--pause", type=float, default=0.3, help="a client's seconds between pages")
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     folder = Path(tempfile.mkdtemp(prefix="soak-"))

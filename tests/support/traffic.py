@@ -77,7 +77,7 @@ class Traffic:
                     self._round(Slot(client, self.experiment), BATCH if batched else 1)
                 except httpx.TransportError:
                     self.failures["no answer"] += 1
-                    self._stopping.wait(0.05)
+                    self._stopping.wait(max(self._pause_seconds, 0.05))
                 except Exception as error:
                     self._crashes.append(error)
                     return
@@ -95,7 +95,7 @@ class Traffic:
             {"event_id": d["event_id"], "reward": 1 / (int(d["event_id"]) + 2)} for d in decided
         ]
         self.rewards.update({r["event_id"]: r["reward"] for r in self._send(slot, "/reward", asks)})
-        self._stopping.wait(self._pause_seconds if decided else 0.05)
+        self._stopping.wait(max(self._pause_seconds, 0 if decided else 0.05))
 
     def _send(self, slot, path, asks):
         bodies = [{"experiment": slot.name, **ask} for ask in asks]
@@ -175,7 +175,7 @@ class PageTraffic(Traffic):
         self._send_outcomes(slot, decided, 1, 1)
         closed = self._take_closed(2 * size)
         self._send_outcomes(slot, closed, 4, 1, 4)
-        self._stopping.wait(self._pause_seconds if decided else 0.05)
+        self._stopping.wait(max(self._pause_seconds, 0 if decided else 0.05))
 
     def _on_its_slot(self, id_, **fields):
         """Every other page is named by position, and the rest by action."""
