@@ -58,6 +58,7 @@ class Service:
         )
         self.jobs = JobRunner(settings.max_evaluations)
         self._upkeep = Upkeep(self.store, lambda it: self.jobs.run(tend_archive, self.settings, it))
+        self._names_seen: set[str] = set()
         self.held_body_bytes = 0
         self.last_served_at = -math.inf  # by `perf_counter`
         # Why the store must not be touched, if so: it was refused, or has never answered.
@@ -92,6 +93,7 @@ class Service:
             )
         finally:  # even on an error, since the write may have reached Redis
             self.catalog.forget_experiment(name)
+            self._names_seen.add(name)
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
@@ -189,6 +191,7 @@ class Service:
     async def _sweep(self) -> None:
         await asyncio.to_thread(scratch.sweep, self.settings.scratch_dir)
         if self._objection is None:
+            await mending.mend_names(self.store.redis, self._names_seen)
             for discarded in await experiments.trash(self.store.redis):
                 await self.store.purge(discarded)
 

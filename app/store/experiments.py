@@ -46,30 +46,20 @@ class Experiment(Identity):
 
 _READ = Script(
     """
-    local experiment, names, name = KEYS[1], KEYS[2], ARGV[1]
+    local experiment = KEYS[1]
     local format, uid, partitions, hash_key, digest =
         unpack(redis.call('HMGET', experiment, 'format', 'uid', 'partitions', 'hash_key', 'digest'))
     local spec = digest and redis.call('HGET', experiment, 'spec:' .. digest)
-    return {redis.call('SISMEMBER', names, name), format, uid, partitions, hash_key, digest, spec}
+    return {format, uid, partitions, hash_key, digest, spec}
     """,
     flags="no-writes",
-)
-_RELIST = Script(
-    """
-    local experiment, names, name = KEYS[1], KEYS[2], ARGV[1]
-    if redis.call('EXISTS', experiment) == 1 then redis.call('SADD', names, name) end
-    """,
-    flags="allow-oom",
 )
 
 
 async def get(redis: Connection, name: str) -> Experiment:
-    where = [keys.experiment(name), keys.EXPERIMENT_NAMES]
-    is_listed, format_, *fields = await redis.run(_READ, where, name)
+    format_, *fields = await redis.run(_READ, [keys.experiment(name)])
     if format_ is None:
         raise not_found(name)
-    if not is_listed:  # Redis has evicted the list, without which nothing would be archived
-        await redis.run(_RELIST, where, name)
     return _parse(name, format_, *fields)
 
 
@@ -136,8 +126,8 @@ _WRITE = f"""
     if expected ~= '' and (old_digest or '{ABSENT}') ~= expected then return -1 end
     if not old_format then
         redis.call('HSET', experiment, 'uid', uid, 'partitions', partitions, 'hash_key', hash_key)
-        redis.call('SADD', names, name)
     end
+    redis.call('SADD', names, name)
     if old_digest == digest then return 1 end
     local function note(change)
         local number = redis.call('HINCRBY', experiment, 'changes', 1)
@@ -241,6 +231,12 @@ async def history(redis: Connection, name: str, skip: int, limit: int) -> list[C
         time = _EPOCH + timedelta(microseconds=int(time_us)) if time_us else None
         changes.append(Change(time, key or None, _spec(name, spec)))
     return changes
+
+
+async def made_us(redis: Connection, name: str) -> int:
+    """When the experiment was made; 0 if version 0.1.0 made it."""
+    first_change = await redis.call("HGET", keys.experiment(name), "change:1") or b""
+    return int(first_change.partition(b" ")[0] or 0)
 
 
 _DISCARD = Script(

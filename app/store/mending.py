@@ -1,10 +1,10 @@
-"""Upkeep of a partition: dropping what was never activated, and rebuilding an evicted index."""
+"""Upkeep in Redis: dropping what was never activated, and rebuilding an evicted index."""
 
 import logging
 from collections.abc import AsyncIterator
 
-from app.store import decisions
-from app.store.connection import Connection
+from app.store import decisions, experiments, keys
+from app.store.connection import Connection, Script
 from app.store.experiments import Identity
 from app.store.keys import Partition
 from app.store.partitions import PAGE, script
@@ -47,6 +47,25 @@ _RELIST = script(
     """,
     flags="allow-oom",
 )
+_RELIST_EXPERIMENT = Script(
+    """
+    local experiment, names, name = KEYS[1], KEYS[2], ARGV[1]
+    if redis.call('EXISTS', experiment) == 1 then redis.call('SADD', names, name) end
+    """,
+    flags="allow-oom",
+)
+
+
+async def mend_names(redis: Connection, seen_before: set[str]) -> None:
+    """Put back the names that Redis has evicted, or their experiments would never be archived.
+
+    `seen_before` is brought up to date.
+    """
+    listed = set(await experiments.names(redis))
+    for name in seen_before - listed:
+        await redis.run(_RELIST_EXPERIMENT, [keys.experiment(name), keys.EXPERIMENT_NAMES], name)
+        seen_before.discard(name)
+    seen_before |= listed
 
 
 async def mend(redis: Connection, experiment: Identity) -> None:

@@ -72,6 +72,7 @@ def test_an_outage_is_reported_and_can_be_left_out(make_service, redis_server, o
     assert (rows, value) == (40, pytest.approx(1))
     assert "outage" not in codes
     assert "outage" not in evaluation(quiet)[2]
+    assert service.slot("made-since").stats()["outages"] == 0
 
 
 def test_an_outage_starts_when_the_last_worker_stops_listening(make_service, redis_server):

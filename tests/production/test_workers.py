@@ -10,7 +10,7 @@ from app.store import keys
 from tests.support.api import Slot, ok, problem
 from tests.support.processes import ESTIMATES, Service, metric
 from tests.support.servers import RedisServer, eventually
-from tests.support.traffic import Traffic
+from tests.support.traffic import WINDOW_SECONDS, Traffic
 
 LASTING_KEYS = {keys.FORMAT, keys.ARCHIVE_ID, keys.HEARTBEAT, keys.outages(None)}
 
@@ -81,7 +81,7 @@ def test_deleting_and_making_again_under_traffic_mixes_and_leaks_nothing(pair, s
     slot = Slot(pair.http, "again")
     with Traffic([pair], slot.name) as traffic:
         for life in range(2):
-            slot.put(window=0.3).put_context("u1", {f"life {life}": 1})
+            slot.put(window=WINDOW_SECONDS).put_context("u1", {f"life {life}": 1})
             traffic.flows()
             eventually(lambda: slot.stats()["archived"])
             assert set(slot.log()["action"]) == {f"life {life}"}

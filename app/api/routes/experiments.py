@@ -129,6 +129,8 @@ async def get_stats(experiment: ExperimentOf, service: ServiceOf) -> Stats:
     """Counts of contexts and events. A batch being archived can be off for that moment."""
     archive = await service.store.archive_stats(experiment)
     counts = await decisions.count(service.store.redis, experiment)
+    stretches = await outages.stretches(service.store.redis, experiment)
+    made_us = await experiments.made_us(service.store.redis, experiment.name)
     return Stats(
         contexts=await contexts.count(service.store.redis, experiment),
         open=counts.open,
@@ -142,7 +144,7 @@ async def get_stats(experiment: ExperimentOf, service: ServiceOf) -> Stats:
         rewards_before_activation=counts.rewards_before_activation,
         outcomes_waiting=counts.outcomes,
         lost=counts.lost,
-        outages=len(await outages.stretches(service.store.redis, experiment)),
+        outages=sum(stretch.end_us > made_us for stretch in stretches),
     )
 
 
