@@ -1,12 +1,11 @@
 """Erasing a user or a context from Redis. Every step is safe to repeat."""
 
 import asyncio
-from collections.abc import Collection
 from contextlib import suppress
 from typing import Any, NamedTuple
 
 from app.settings import Settings
-from app.store import contexts, decisions, mending, outcomes, sample
+from app.store import contexts, decisions, mending, sample
 from app.store.codec import STAMP, decode_decision
 from app.store.connection import Connection
 from app.store.experiments import Experiment, Identity
@@ -74,15 +73,6 @@ async def erase_decisions(redis: Connection, experiment: Identity, found: list[F
     for partition, group in tickets.items():
         for start in range(0, len(group), PAGE):
             await redis.run(_ERASE, partition.decisions, *group[start : start + PAGE])
-
-
-async def erase_outcomes(
-    redis: Connection, experiment: Identity, event_ids: Collection[str]
-) -> None:
-    for partition in {experiment.partition(id_.encode()) for id_ in event_ids}:
-        async for tickets, page in outcomes.read(redis, partition):
-            theirs = [t for t, it in zip(tickets, page, strict=True) if it.event_id in event_ids]
-            await outcomes.remove(redis, partition, theirs)
 
 
 async def erase_rest(

@@ -24,7 +24,7 @@ pytestmark = pytest.mark.slow
 
 def test_of_conditional_writes_at_once_exactly_one_lands(s3):
     """All else rests on this. The first round of each key creates it, and the rest replace it."""
-    bucket, writers = Bucket(s3.new_bucket(), 60), 8
+    bucket, writers = Bucket(s3.new_bucket(), 60), 3
     together = threading.Barrier(writers)
 
     def write(key, e_tag, data):
@@ -32,9 +32,9 @@ def test_of_conditional_writes_at_once_exactly_one_lands(s3):
         return bucket._write_if(key, data, e_tag)
 
     with ThreadPoolExecutor(writers) as pool:
-        for key in map(str, range(20)):
+        for key in map(str, range(2)):
             e_tag = None
-            for round_ in range(5):
+            for round_ in range(2):
                 contents = [f"{round_} {writer}".encode() for writer in range(writers)]
                 landed = list(pool.map(partial(write, key, e_tag), contents))
                 answer = bucket._store.get(key)

@@ -88,6 +88,7 @@ def test_an_empty_store_is_noticed_and_the_command_adopts_the_files(tmp_path):
         # The service removes a day by itself, once it is past the retention.
         (day,) = service.data_dir.glob("archive/experiment=home/day=*")
         old = shutil.copytree(day, day.with_name("day=2020-01-01"))
+        assert "adopted 0 decisions" in run(*adopt).stdout  # spares the wait for the next survey
         slot.put(retention_days=30)
         eventually(lambda: not old.exists(), seconds=100)
         assert slot.log().height == 5

@@ -52,6 +52,13 @@ for line in sys.stdin:
 """
 
 
+@pytest.fixture
+async def store(store):
+    """As a job has it, which waits for a busy machine's Redis."""
+    async with Store(store.settings, 60) as patient:
+        yield patient
+
+
 async def in_redis(store, experiment):
     return (await decisions.count(store.redis, experiment)).closed
 

@@ -17,7 +17,7 @@ from app.api.access import Role, needs
 from app.api.common import ExperimentOf, WorkspaceOf
 from app.api.openapi import errors
 from app.jobs.own_log import OwnLog, erase_from_log, prepare_export, write_export
-from propensity.evaluation.options import Period
+from propensity.evaluation.period import Period
 from propensity.model.errors import InvalidInput
 from propensity.model.wording import limit
 from propensity.tables.source import Notice

@@ -27,7 +27,7 @@ _EPOCH: Final = date(1970, 1, 1)
 _SUFFIX: Final = r"(?:\.v(\d+)(?:\.w([\d_]+))?[^/]*)?\.parquet"
 _NAME: Final = re.compile(r"part-([0-9a-f]+)-(\d+)-(\d+)-(\d+)-([0-9a-f]+)" + _SUFFIX)
 _COUNTED: Final = re.compile(
-    r"/part-([0-9a-f]+)-\d+-\d+-(\d+)-[0-9a-f]+\.(?:v[^/]*\.)?parquet(?=/)"
+    r"/part-([0-9a-f]++)-[0-9]++-[0-9]++-([0-9]++)-[0-9a-f]++\.(?:v[^/]*\.)?parquet(?=/)"
 )
 
 
