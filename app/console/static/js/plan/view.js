@@ -84,6 +84,7 @@ function planner(experiments, address, signal) {
 
 function offerComparison(inputs, isPossible) {
   const [compare, values] = inputs.elements.goal;
+  if (isPossible && compare.disabled) compare.checked = true; // "each value" was not the reader's choice
   compare.disabled = !isPossible;
   compare.parentElement.querySelector("small").textContent = isPossible ? GOALS[0][2] : "Needs a baseline and a second target.";
   if (!isPossible) values.checked = true;
