@@ -1,13 +1,16 @@
 """The optimal designs for a page: those of one action, with exposures for probabilities."""
 
 from collections.abc import Mapping, Sequence
-from math import hypot, sqrt
+from itertools import repeat
+from math import fsum, hypot, sqrt
+from operator import mul
 
 import numpy as np
 
+from propensity.design.block import Claim
 from propensity.design.cap import FULL_WITHIN, normalise_above
 from propensity.design.choice import Choice
-from propensity.design.exposure import Claim, solve
+from propensity.design.exposure import solve
 from propensity.design.optimal import SAME_WITHIN, resolve_auto, second_moments
 from propensity.design.page_policies import policy_pages, ranked, scores_of
 from propensity.design.page_safety import solve_safely
@@ -21,6 +24,7 @@ from propensity.model.spec import Optimal, Power, SafeOptimal, Softmax, Spec, Ta
 # The solver takes about a second for this many.
 MAX_SOLVED_ACTIONS = 100_000
 _NEGLIGIBLE = 1e-100  # as a share of the largest root of a cost
+_ZEROS = repeat(0.0)
 
 
 def optimal_pages(
@@ -37,15 +41,15 @@ def optimal_pages(
     if kind == "on_policy":
         return kind, _on_policy(design, spec, choice, targets)
 
-    exposures = {name: pages.sparse_exposure() for name, pages in targets.items()}
-    actions = sorted(set().union(*exposures.values()))
+    exposures = [pages.sparse_exposure() for pages in targets.values()]
+    actions = list(set().union(*exposures))
     _check_count(len(actions))
-    at = np.array(actions)
-    columns = {name: [e.get(action, 0.0) for action in actions] for name, e in exposures.items()}
-    kind, roots = _roots(
-        kind, spec, columns, second_moments(kind, design, spec, choice)[at].tolist()
-    )
-    ratio = design.min_value_ratio if isinstance(design, SafeOptimal) else None
+    columns = {}
+    for name, exposure in zip(targets, exposures, strict=True):
+        columns[name] = list(map(exposure.get, actions, _ZEROS))
+    moments = second_moments(kind, design, spec, choice)
+    kind, roots = _roots(kind, spec, columns, list(map(sqrt, map(moments.item, actions))))
+    ratio = design.min_value_ratio if design.kind == "neyman" or design.kind == "contrast" else None
     if kind == "on_policy" and ratio is None:
         return kind, _on_policy(design, spec, choice, targets)
 
@@ -54,16 +58,15 @@ def optimal_pages(
     means = [0.0] * len(actions)
     if ratio is not None or choice.estimates is not None:
         estimates = shrink(choice.required_estimates("min_value_ratio"), design.shrinkage)
-        means = estimates[at].tolist()
+        means = list(map(estimates.item, actions))
+    if ratio is None or spec.baseline is None:
+        blocks = solve(_claims(means, roots, floors, actions), heaviest_first)
+    else:
         best = max(means) or 1.0
         means = [mean / best for mean in means]
-    claims = list(map(Claim, actions, _scaled(roots), floors, means))
-    if ratio is None or spec.baseline is None:
-        solution = solve(claims, heaviest_first)
-    else:
-        earned = sum([e * mean for e, mean in zip(columns[spec.baseline], means, strict=True)])
-        solution = solve_safely(claims, heaviest_first, ratio * earned)
-    return kind, Schedule(choice.size, weights, solution.blocks)
+        goal = ratio * fsum(map(mul, columns[spec.baseline], means))
+        blocks = solve_safely(_claims(means, roots, floors, actions), heaviest_first, goal)
+    return kind, Schedule(choice.size, weights, blocks)
 
 
 def proportional_pages(
@@ -77,29 +80,28 @@ def proportional_pages(
     actions = sorted(set(shares.nonzero()[0].tolist()).union(ranked(scores, weights).rows))
     _check_count(len(actions))
     ranks = np.unique(scores[actions], return_inverse=True)[1].tolist()
-    claims = list(map(Claim, actions, _scaled(shares[actions].tolist()), [0.0] * len(ranks), ranks))
-    return Schedule(choice.size, weights, solve(claims, sorted(weights, reverse=True)).blocks)
+    claims = _claims(ranks, shares[actions].tolist(), [0.0] * len(ranks), actions)
+    return Schedule(choice.size, weights, solve(claims, sorted(weights, reverse=True)))
 
 
 def _roots(
-    kind: str, spec: Spec, columns: Mapping[str, list[float]], moments: list[float]
+    kind: str, spec: Spec, columns: Mapping[str, list[float]], factors: list[float]
 ) -> tuple[str, list[float]]:
-    """The roots of the costs. If all are zero, those of the next simpler design."""
-    factors = list(map(sqrt, moments))
+    """The roots of the costs, from those of the second moments. If all are zero, those of the next
+    simpler design."""
     if kind == "contrast" and spec.baseline is not None:
-        gaps = {
-            name: [
-                gap if (gap := abs(own - base)) > base * SAME_WITHIN else 0.0
-                for own, base in zip(column, columns[spec.baseline], strict=True)
-            ]
-            for name, column in columns.items()
-            if name != spec.baseline
-        }
-        roots = [a * b for a, b in zip(_root_sum_of_squares(gaps, spec), factors, strict=True)]
+        gaps = {}
+        for name, column in columns.items():
+            if name != spec.baseline:
+                gaps[name] = [
+                    gap if (gap := abs(own - base)) > base * SAME_WITHIN else 0.0
+                    for own, base in zip(column, columns[spec.baseline], strict=True)
+                ]
+        roots = list(map(mul, _root_sum_of_squares(gaps, spec), factors))
         if any(roots):
             return kind, roots
     pseudo_target = _root_sum_of_squares(columns, spec)
-    roots = [a * b for a, b in zip(pseudo_target, factors, strict=True)]
+    roots = list(map(mul, pseudo_target, factors))
     return ("neyman", roots) if any(roots) else ("on_policy", pseudo_target)
 
 
@@ -111,9 +113,12 @@ def _root_sum_of_squares(columns: Mapping[str, list[float]], spec: Spec) -> list
     return list(map(hypot, *scaled))
 
 
-def _scaled(roots: list[float]) -> list[float]:
+def _claims(
+    means: list[float], roots: list[float], floors: list[float], actions: list[int]
+) -> list[Claim]:
     top = max(roots)
-    return [share if (share := root / top) >= _NEGLIGIBLE else 0.0 for root in roots]
+    roots = [share if (share := root / top) >= _NEGLIGIBLE else 0.0 for root in roots]
+    return sorted(zip(means, roots, floors, actions, strict=True), reverse=True)
 
 
 def _floors(
@@ -128,8 +133,9 @@ def _floors(
     A request that leaves out actions or slots can pull the targets apart until no pages meet a cap
     that the whole context meets. That is no error: it gets the smallest weights that are possible.
     """
-    first = next(iter(columns.values()))
-    envelope = list(map(max, *columns.values())) if len(columns) > 1 else first
+    envelope, *others = columns.values()
+    for other in others:
+        envelope = [a if a > b else b for a, b in zip(envelope, other, strict=True)]
     if max_weight is None:
         return [0.0] * len(envelope)
     if max_weight < len(columns):

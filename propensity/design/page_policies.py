@@ -1,15 +1,17 @@
 """The policies that say what a whole page is: ranking, uniform, top_k and epsilon_greedy."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
+from itertools import groupby
 from math import isnan
+from typing import Any
 
 import numpy as np
 
 from propensity.design.arrays import kth_best, largest
 from propensity.design.choice import Choice
-from propensity.design.pages import Mixture, Pages, Ranked, TiedTop
+from propensity.design.pages import Fixed, Mixture, Pages, Ranked, TiedTop
 from propensity.model.context import Floats
-from propensity.model.spec import Policy, Uniform
+from propensity.model.spec import Policy
 
 
 def policy_pages(policy: Policy, choice: Choice, weights: Sequence[float]) -> Pages:
@@ -29,27 +31,26 @@ def policy_pages(policy: Policy, choice: Choice, weights: Sequence[float]) -> Pa
 
 def scores_of(policy: Policy, choice: Choice) -> Floats:
     """What the policy reads, with -inf for the actions that its score set leaves out."""
-    if isinstance(policy, Uniform) or policy.scores is None:
+    if policy.kind == "uniform" or policy.scores is None:
         return choice.required_estimates(policy.kind)
     scores = choice.restrict(choice.score_set(policy.scores))
     return np.where(np.isnan(scores), -np.inf, scores) if isnan(largest(scores)) else scores
 
 
-def ranked(scores: Floats, weights: Sequence[float]) -> Ranked:
+def ranked(scores: Floats, weights: Sequence[float]) -> Pages:
     """Of many actions, only those that can reach the page are sorted."""
-    scored: Iterable[tuple[int, float]]
-    if len(scores) <= 3 * len(weights):
-        scored = enumerate(scores.tolist())
+    count, size = len(scores), len(weights)
+    score_of: Any
+    if count <= 3 * size:
+        score_of, kept = scores.tolist(), range(count)
     else:
-        kept = (scores >= kth_best(scores, len(weights))).nonzero()[0]
-        scored = zip(kept.tolist(), scores[kept].tolist(), strict=True)
-    tiers: dict[float, list[int]] = {}
-    for action, score in scored:
-        if score in tiers:
-            tiers[score].append(action)
-        else:
-            tiers[score] = [action]
-    return Ranked(len(scores), weights, [tiers[score] for score in sorted(tiers, reverse=True)])
+        kept = (scores >= kth_best(scores, size)).nonzero()[0].tolist()
+        score_of = dict(zip(kept, scores[kept].tolist(), strict=True))
+    key = score_of.__getitem__
+    order = sorted(kept, key=key, reverse=True)
+    if len(set(map(key, top := order[: size + 1]))) == len(top):
+        return Fixed(count, weights, order[:size])
+    return Ranked(count, weights, [list(tier) for _, tier in groupby(order, key)])
 
 
 def _top_k(scores: Floats, k: int, weights: Sequence[float]) -> Pages:

@@ -3,44 +3,45 @@
 An action is its index among the eligible actions, and positions count from 0.
 """
 
-import struct
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from hashlib import shake_128
+from collections.abc import Mapping, Sequence
 from math import exp, inf, log, perm
 
 import numpy as np
 
 from propensity.design.allocation import SMALLEST_DRAWABLE
+from propensity.design.dice import Dice
 from propensity.model.context import Floats
 from propensity.model.spec import MAX_SLOTS
 
-# An action's probability at each position where it has any, in order of position.
+# An action's probability at each position where it has any.
 Row = dict[int, float]
 # Actions that all have the same row.
 Group = tuple[Sequence[int], Row]
+# A target's numbers at each position: Σ P × estimate, its mass on actions that logging never shows,
+# and its mass on actions that logging never puts there.
+ByPosition = tuple[list[float], list[float], list[float]]
 
-_CERTAIN = [{position: 1.0} for position in range(MAX_SLOTS)]
+CERTAIN = [{position: 1.0} for position in range(MAX_SLOTS)]
 _LARGEST_UNIT = 1 - SMALLEST_DRAWABLE
 
 
 class Pages(ABC):
     """A policy's or a design's distribution over the pages of one decision.
 
-    `groups` add up to `rows`, and overlap only in a mixture.
-    An action that is never shown is in neither. Rows are shared, so they must not be changed.
+    An action that is never shown has no row. Rows are shared, so they must not be changed.
     """
 
-    __slots__ = ("count", "groups", "rows", "weights")
+    __slots__ = ("count", "rows", "weights")
 
-    def __init__(self, count: int, weights: Sequence[float], groups: list[Group]) -> None:
-        self.count = count  # of eligible actions
-        self.weights = weights  # one for each slot
-        self.groups = groups
-        self.rows = self._rows()
+    count: int  # of eligible actions
+    weights: Sequence[float]  # one for each slot
+    rows: dict[int, Row]
 
-    def _rows(self) -> dict[int, Row]:
-        return {action: row for actions, row in self.groups for action in actions}
+    @property
+    def groups(self) -> list[Group]:
+        """They add up to `rows`, and overlap only in a mixture."""
+        return [((action,), row) for action, row in self.rows.items()]
 
     @abstractmethod
     def draw(self, unit: float) -> list[int]:
@@ -68,6 +69,28 @@ class Pages(ABC):
                 exposure[action] = exposure.get(action, 0.0) + amount
         return exposure
 
+    def by_position(self, logged: Mapping[int, Row], estimates: Floats | None) -> ByPosition:
+        """Against the rows of the logging distribution."""
+        size = len(self.weights)
+        direct, uncovered, unplaced = [0.0] * size, [0.0] * size, [0.0] * size
+        for actions, row in self.groups:
+            earned = 0.0
+            for action in actions:
+                if estimates is not None:
+                    earned += estimates.item(action)
+                places = logged.get(action, ())
+                if len(places) < size:
+                    for position, probability in row.items():
+                        if position not in places:
+                            unplaced[position] += probability
+                            if not places:
+                                uncovered[position] += probability
+            for position, probability in row.items():
+                direct[position] += probability * earned
+        if max(unplaced) > 1:  # by rounding
+            uncovered, unplaced = ([min(p, 1.0) for p in mass] for mass in (uncovered, unplaced))
+        return direct, uncovered, unplaced
+
     def exposure(self) -> Floats:
         """Σⱼ θⱼ·P[a, j] for each eligible action a."""
         sparse = self.sparse_exposure()
@@ -85,7 +108,56 @@ class Pages(ABC):
         return dense
 
 
-class Ranked(Pages):
+class Fixed(Pages):
+    """Always the same page: a ranking with no ties. `Ranked` gives the same, more slowly."""
+
+    __slots__ = ()
+
+    def __init__(self, count: int, weights: Sequence[float], page: Sequence[int]) -> None:
+        self.count, self.weights, self.rows = count, weights, dict(zip(page, CERTAIN, strict=False))
+
+    def draw(self, unit: float) -> list[int]:
+        return list(self.rows)
+
+    def log_probability(self, page: Sequence[int]) -> float:
+        return 0.0 if list(page) == list(self.rows) else -inf
+
+    def covers(self, other: Pages) -> bool:
+        return other.rows == self.rows
+
+    def sparse_exposure(self) -> dict[int, float]:
+        return dict(zip(self.rows, self.weights, strict=True))
+
+    def by_position(self, logged: Mapping[int, Row], estimates: Floats | None) -> ByPosition:
+        size = len(self.weights)
+        uncovered, unplaced = [0.0] * size, [0.0] * size
+        for position, action in enumerate(self.rows):
+            if action not in logged:
+                uncovered[position] = unplaced[position] = 1.0
+            elif position not in logged[action]:
+                unplaced[position] = 1.0
+        direct = [0.0] * size if estimates is None else list(map(estimates.item, self.rows))
+        return direct, uncovered, unplaced
+
+
+class _Grouped(Pages):
+    """Many actions share a row, so a sum over the groups is quicker than one over the rows."""
+
+    __slots__ = ("_groups",)
+
+    def __init__(self, count: int, weights: Sequence[float], groups: list[Group]) -> None:
+        self.count, self.weights, self._groups = count, weights, groups
+        self.rows = self._rows()
+
+    @property
+    def groups(self) -> list[Group]:
+        return self._groups
+
+    def _rows(self) -> dict[int, Row]:
+        return {action: row for actions, row in self._groups for action in actions}
+
+
+class Ranked(_Grouped):
     """Tiers of actions, best first. The actions of one tier come in uniformly random order."""
 
     __slots__ = ()
@@ -95,7 +167,7 @@ class Ranked(Pages):
         groups: list[Group] = []
         for tier in tiers:
             if len(tier) == 1:
-                groups.append((tier, _CERTAIN[start]))
+                groups.append((tier, CERTAIN[start]))
             else:
                 positions = range(start, min(start + len(tier), size))
                 groups.append((tier, dict.fromkeys(positions, 1 / len(tier))))
@@ -104,7 +176,7 @@ class Ranked(Pages):
         super().__init__(count, weights, groups)
 
     def draw(self, unit: float) -> list[int]:
-        dice = _Dice(unit, len(self.weights))
+        dice = Dice(unit, len(self.weights))
         return [tier[at] for tier, row in self.groups for at in dice.sample(len(tier), len(row))]
 
     def log_probability(self, page: Sequence[int]) -> float:
@@ -119,7 +191,7 @@ class Ranked(Pages):
         return all(row.keys() <= rows.get(a, nowhere).keys() for a, row in other.rows.items())
 
 
-class TiedTop(Pages):
+class TiedTop(_Grouped):
     """A uniform page from k actions: all of `sure`, and the rest picked at random from `tied`."""
 
     __slots__ = ("_k", "_sure", "_tied")
@@ -134,7 +206,7 @@ class TiedTop(Pages):
 
     def draw(self, unit: float) -> list[int]:
         size, sure = len(self.weights), self._sure
-        dice = _Dice(unit, 2 * size)
+        dice = Dice(unit, 2 * size)
         picks = dice.sample(self._k, size)
         tied = iter(dice.sample(len(self._tied), sum(pick >= len(sure) for pick in picks)))
         return [sure[pick] if pick < len(sure) else self._tied[next(tied)] for pick in picks]
@@ -151,7 +223,7 @@ class TiedTop(Pages):
         return fits or other.groups == self.groups
 
 
-class Mixture(Pages):
+class Mixture(_Grouped):
     """The page of one of several distributions, picked by its share."""
 
     __slots__ = ("_parts",)
@@ -217,23 +289,3 @@ def _add_up(groups: list[Group]) -> dict[int, Row]:
                 }
             rows[action] = both
     return rows
-
-
-class _Dice:
-    """Many choices from one uniform number, which SHAKE-128 stretches to 128 bits for each."""
-
-    __slots__ = ("_bits",)
-
-    def __init__(self, unit: float, choices: int) -> None:
-        self._bits = int.from_bytes(shake_128(struct.pack(">d", unit)).digest(16 * choices))
-
-    def sample(self, count: int, take: int) -> list[int]:
-        """`take` different numbers below `count`, by the first steps of a Fisher-Yates shuffle."""
-        moved: dict[int, int] = {}
-        taken = []
-        for step in range(take):
-            self._bits, offset = divmod(self._bits, count - step)
-            at = step + offset
-            taken.append(moved.get(at, at))
-            moved[at] = moved.get(step, step)
-        return taken

@@ -8,9 +8,10 @@ exactly the probabilities of a 53-bit draw, and no rounding can leave a slot emp
 
 from bisect import bisect_right
 from collections.abc import Sequence
+from operator import itemgetter
 
-from propensity.design.exposure import Block
-from propensity.design.pages import Group, Pages, Row
+from propensity.design.block import Block
+from propensity.design.pages import CERTAIN, Pages, Row
 
 # A lane covers [0, 1) with pieces: the time at which each ends, and its position.
 Lane = list[tuple[float, int]]
@@ -19,6 +20,7 @@ _IDLE = -1
 _IDLE_LANE: Lane = [(1.0, _IDLE)]
 # An exposure this close to a lane's work takes the lane whole, and leaves no sliver.
 _SAME_WITHIN = 1e-12
+_action_of = itemgetter(3)
 
 
 class Schedule(Pages):
@@ -30,22 +32,28 @@ class Schedule(Pages):
         speeds = [*weights, 0.0]  # the last is that of `_IDLE`
         best_first = sorted(range(len(weights)), key=weights.__getitem__, reverse=True)
         # For each position: when each of its pieces ends, and the action that runs in it.
-        self._pieces: list[list[tuple[float, int]]] = [[] for _ in weights]
-        groups: list[Group] = []
+        pieces: list[list[tuple[float, int]]] = [[] for _ in weights]
+        rows: dict[int, Row] = {}
         for block in blocks:
-            for action, lane in _lanes_of(block, best_first[block.start : block.stop], speeds):
+            if len(block.claims) == 1:
+                action, position = block.claims[0][3], best_first[block.start]
+                rows[action] = CERTAIN[position]
+                pieces[position].append((1.0, action))
+                continue
+            positions = best_first[block.start : block.stop]
+            for action, lane in _lanes_of(block, positions, speeds):
                 row: Row = {}
                 start = 0.0
                 for end, position in lane:
                     if position != _IDLE:
-                        row[position] = row.get(position, 0.0) + (end - start)
-                        self._pieces[position].append((end, action))
+                        row[position] = end - start + row.get(position, 0.0)
+                        pieces[position].append((end, action))
                     start = end
                 if row:
-                    groups.append(((action,), row if len(row) == 1 else dict(sorted(row.items()))))
-        for pieces in self._pieces:
-            pieces.sort()
-        super().__init__(count, weights, groups)
+                    rows[action] = row
+            for position in positions:
+                pieces[position].sort()
+        self.count, self.weights, self.rows, self._pieces = count, weights, rows, pieces
 
     def draw(self, unit: float) -> list[int]:
         after = unit, self.count
@@ -54,9 +62,7 @@ class Schedule(Pages):
 
 def _lanes_of(block: Block, positions: list[int], speeds: list[float]) -> list[tuple[int, Lane]]:
     """A lane for each action. The largest exposure comes last, and absorbs the rounding."""
-    if len(block.claims) == 1:
-        return [(block.claims[0].action, [(1.0, positions[0])])]
-    jobs = sorted(zip(block.exposures, [claim.action for claim in block.claims], strict=True))
+    jobs = sorted(zip(block.exposures, map(_action_of, block.claims), strict=True))
     # The free lanes and the work that each can do, least first. The idle ones are only counted.
     lanes = [[(1.0, position)] for position in reversed(positions)]
     works = [speeds[position] for position in reversed(positions)]
@@ -96,7 +102,13 @@ def _cross(fast: Lane, slow: Lane, gain: float, speeds: list[float]) -> tuple[La
         end = fast_end if fast_end < slow_end else slow_end
         lead = speeds[fast_position] - speeds[slow_position]
         if lead * (end - now) >= gain and lead > 0:
-            time = min((now + gain / lead + 1.0) - 1.0, end)  # adding 1 rounds it to 2⁻⁵²
+            time = (now + gain / lead + 1.0) - 1.0  # adding 1 rounds it to 2⁻⁵²
+            if now < time < end:  # the usual case, in which no piece vanishes
+                first, second = fast[:i], slow[:j]
+                first.append((time, fast_position))
+                second.append((time, slow_position))
+                return first + slow[j:], second + fast[i:]
+            time = min(time, end)
             return _join(fast, i, time, slow, j), _join(slow, j, time, fast, i)
         if end == 1.0:
             return fast, slow

@@ -4,16 +4,15 @@ Where every policy takes only its best few, the others change neither the page n
 is logged, so they need not be sorted, aligned or hashed.
 """
 
-from collections.abc import Collection, Mapping, Sequence
-from operator import itemgetter
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from propensity.design.arrays import kth_best, largest, smallest
-from propensity.model.context import Context, Floats
-from propensity.model.context_body import Given, fits_limits, floats_of
+from propensity.model.context import Context
+from propensity.model.context_body import Given, fits_limits, in_one_order
 from propensity.model.limits import Limits
-from propensity.model.spec import Optimal, Ranking, SafeOptimal, Spec, TopK
+from propensity.model.spec import Design, Spec, Target
 
 # With fewer candidates than this there is little to gain.
 FEWEST = 64
@@ -28,11 +27,12 @@ def shortlist(
     scores: Mapping[str, Given] | None,
     limits: Limits,
     excluded: int = 0,
+    short_ids: bool = False,
 ) -> Context | None:
     """A context that gives the same pages as the whole one, also less any `excluded` actions.
 
     None if the whole is needed: the spec reads every action, or the numbers have gaps or faults,
-    or mix maps and arrays.
+    or mix maps and arrays. `short_ids` says that no id is empty or too long.
     """
     sets = dict(scores or {})
     if estimates is not None:
@@ -40,19 +40,19 @@ def shortlist(
     depths = _depths(spec)
     if not depths or not depths.keys() <= sets.keys():
         return None
-    actions = _actions(listed, sets.values())
-    if len(actions) < FEWEST or not fits_limits(actions, len(sets), limits):
+    if (given := in_one_order(listed, sets.values())) is None:
+        return None
+    actions, columns = given[0], dict(zip(sets, given[1], strict=True))
+    if len(actions) < FEWEST or not fits_limits(actions, len(sets), limits, short_ids):
+        return None
+    if (listed and len(set(listed)) < len(listed)) or not (short_ids or all(actions)):
         return None
 
     kept: set[int] = set()  # positions in `actions`
-    columns: dict[str, Floats] = {}
-    for name, numbers in sets.items():
-        if (column := _column(numbers, actions)) is None:
-            return None
-        columns[name] = column
-        if name in depths:
-            cut = kth_best(column, min(depths[name] + excluded, len(column)))
-            kept.update((column >= cut).nonzero()[0].tolist())
+    for name, depth in depths.items():
+        column = columns[name]
+        cut = kth_best(column, min(depth + excluded, len(column)))
+        kept.update((column >= cut).nonzero()[0].tolist())
     means = columns.pop(_ESTIMATES, None)
     if means is not None and not 0 <= smallest(means) <= largest(means) <= spec.reward.max:
         return None
@@ -67,36 +67,20 @@ def shortlist(
 
 def _depths(spec: Spec) -> dict[str, int] | None:
     """How many of the best the spec reads from each set of numbers. None if it reads them all."""
-    design = spec.design
-    policies: list[object] = list(spec.targets.values())
-    if not isinstance(design, (Optimal, SafeOptimal)):
-        policies.append(design)
-    elif design.shrinkage or design.second_moment is not None:
+    if spec.slate is None:
         return None
+    policies: list[Design | Target] = list(spec.targets.values())
+    match (design := spec.design).kind:
+        case "auto" | "on_policy" | "neyman" | "contrast":
+            if design.shrinkage or design.second_moment is not None:
+                return None
+        case _:
+            policies.append(design)
     depths: dict[str, int] = {}
     for policy in policies:
-        if spec.slate is None or not isinstance(policy, (Ranking, TopK)):
+        if policy.kind != "ranking" and policy.kind != "top_k":
             return None
         name = policy.scores or _ESTIMATES
         depth = policy.k if policy.kind == "top_k" else spec.slate.size
         depths[name] = max(depth, depths.get(name, 0))
     return depths
-
-
-def _actions(listed: Sequence[str] | None, sets: Collection[Given]) -> Sequence[str]:
-    """The actions in the order given, or none unless all sets have one form and one length."""
-    first = next(iter(sets))
-    if any(type(numbers) is not type(first) or len(numbers) != len(first) for numbers in sets):
-        return ()
-    if isinstance(first, dict):
-        return () if listed or "" in first else list(first)
-    return listed if listed and len(set(listed)) == len(listed) == len(first) else ()
-
-
-def _column(numbers: Given, actions: Sequence[str]) -> Floats | None:
-    if isinstance(numbers, list):
-        return floats_of(numbers)
-    try:
-        return floats_of(itemgetter(*actions)(numbers))
-    except KeyError:
-        return None

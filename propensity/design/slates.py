@@ -8,7 +8,7 @@ from propensity.design.allocation import naming
 from propensity.design.choice import Choice
 from propensity.design.page_optimal import optimal_pages, proportional_pages
 from propensity.design.page_policies import policy_pages
-from propensity.design.pages import Mixture, Pages
+from propensity.design.pages import ByPosition, Mixture, Pages
 from propensity.design.schedule import Schedule
 from propensity.model.context import Context, Floats, Indices
 from propensity.model.errors import InvalidInput
@@ -17,7 +17,7 @@ from propensity.model.spec import Design, Spec
 _LARGEST_EXPONENT = 700.0
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class PageAllocation:
     """An action is its index among the eligible actions, which are in the context's order."""
 
@@ -31,34 +31,15 @@ class PageAllocation:
         """The action in each slot, for a uniform number in [0, 1)."""
         return self.logging.draw(unit)
 
-    def by_position(self, name: str) -> tuple[list[float], list[float], list[float]]:
-        """Three numbers of a target at each position: Σ P × estimate, its mass on actions that
-        logging never shows, and its mass on actions that logging never puts there."""
-        size, logged, estimates = len(self.position_weights), self.logging.rows, self.estimates
-        direct, uncovered, unplaced = [0.0] * size, [0.0] * size, [0.0] * size
-        for actions, row in self.targets[name].groups:
-            earned = 0.0
-            for action in actions:
-                if estimates is not None:
-                    earned += estimates.item(action)
-                places = logged.get(action, ())
-                if len(places) < size:
-                    for position, probability in row.items():
-                        if position not in places:
-                            unplaced[position] += probability
-                            if not places:
-                                uncovered[position] += probability
-            for position, probability in row.items():
-                direct[position] += probability * earned
-        if max(unplaced) > 1:  # by rounding
-            uncovered, unplaced = ([min(p, 1.0) for p in mass] for mass in (uncovered, unplaced))
-        return direct, uncovered, unplaced
+    def by_position(self, name: str) -> ByPosition:
+        return self.targets[name].by_position(self.logging.rows, self.estimates)
 
     def has_page_weights(self, name: str) -> bool:
         """Whether whole pages can be weighted: logging shows every page that the target does."""
         logging = self.logging
-        if any(isinstance(part, Schedule) for _, part in logging.parts()):
-            return False
+        for _, part in logging.parts():
+            if type(part) is Schedule:
+                return False
         return all(
             logging is part or logging.covers(part) for _, part in self.targets[name].parts()
         )

@@ -3,9 +3,8 @@
 import struct
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
-from operator import itemgetter
+from functools import lru_cache
 from typing import Annotated, Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from pydantic_core import CoreSchema, core_schema
 from propensity.model.context import Context, Floats
 from propensity.model.errors import InvalidInput, TooLarge, shown
 from propensity.model.limits import Limits
+from propensity.model.ordering import sort_ids
 from propensity.model.spec import MAX_MAGNITUDE, Model, Name
 from propensity.model.validation import ARRAY_TAG, MAP_TAG
 from propensity.model.wording import limit
@@ -99,46 +99,63 @@ def build_context(
     reward_max: float,
     limits: Limits,
     distinct: bool = False,
+    short_ids: bool = False,
 ) -> Context:
-    """`distinct` refuses an action that is listed twice, as any array does."""
+    """`distinct` refuses an action that is listed twice, as any array does. `short_ids` says that
+    the ids are known to be within the limit on their length."""
     listed = listed or ()
-    sets = {f"scores.{name}": scores[name] for name in sorted(scores)} if scores else {}
-    if estimates is not None:
-        sets = {"estimates": estimates} | sets
-    arrays = {place: numbers for place, numbers in sets.items() if isinstance(numbers, list)}
-    if distinct or arrays:
-        _check_listed(listed, arrays)
-
-    if arrays and len(arrays) == len(sets):
-        order = sorted(range(len(listed)), key=listed.__getitem__)
-        actions = list(_picked(listed, order))
-        _check_actions(actions, len(scores or ()), limits)
-        at = np.frombuffer(struct.pack(f"{len(order)}n", *order), np.intp)
-        columns = {place: _with_gaps(numbers)[at] for place, numbers in arrays.items()}
-    else:
-        maps = {
-            place: numbers if isinstance(numbers, dict) else dict(zip(listed, numbers, strict=True))
-            for place, numbers in sets.items()
-        }
-        actions, values = _by_action(listed, list(maps.values()))
-        _check_actions(actions, len(scores or ()), limits)
-        columns = dict(zip(maps, map(_with_gaps, values), strict=True))
+    sets = {} if estimates is None else {"estimates": estimates}
+    for name in sorted(scores or ()):
+        sets[f"scores.{name}"] = scores[name]  # type: ignore[index]
+    actions, columns = _aligned(listed, sets) or _aligned_by_name(listed, sets, distinct)
+    _check_actions(actions, len(scores or ()), limits, short_ids)
     means = _checked_estimates(columns.pop("estimates", None), actions, reward_max)
     return Context(actions, means, {p.removeprefix("scores."): c for p, c in columns.items()})
 
 
-def floats_of(values: Collection[float | None]) -> Floats | None:
+def in_one_order(
+    listed: Sequence[str] | None, sets: Collection[Given]
+) -> tuple[Sequence[str], list[Floats]] | None:
+    """The actions as they were given, and each set's numbers for them, in the usual case: the sets
+    have no gaps, and are all arrays for `listed`, or all maps of the same actions."""
+    first = next(iter(sets), None)
+    if not first or (isinstance(first, dict) and listed):
+        return None
+    actions = list(first) if isinstance(first, dict) else listed or ()
+    columns = []
+    for numbers in sets:
+        if type(numbers) is not type(first) or len(numbers) != len(actions):
+            return None
+        values: Collection[float | None]
+        if isinstance(numbers, list):
+            values = numbers
+        elif numbers is first or list(numbers) == actions:
+            values = numbers.values()
+        else:
+            values = list(map(numbers.get, actions))
+        if (column := _floats_of(values)) is None:
+            return None
+        columns.append(column)
+    return actions, columns
+
+
+def _floats_of(values: Collection[float | None]) -> Floats | None:
     """A read-only array, made several times faster than by NumPy. None if any value is None."""
     try:
-        return np.frombuffer(struct.Struct(f"{len(values)}d").pack(*values))
+        return np.frombuffer(_doubles(len(values)).pack(*values))
     except struct.error:
         return None
 
 
-def fits_limits(actions: Collection[str], sets: int, limits: Limits) -> bool:
+@lru_cache(maxsize=1024)
+def _doubles(count: int) -> struct.Struct:
+    return struct.Struct(f"{count}d")
+
+
+def fits_limits(actions: Collection[str], sets: int, limits: Limits, short_ids: bool) -> bool:
     return (
         len(actions) <= limits.max_actions
-        and max(map(len, actions)) <= limits.max_id_length
+        and (short_ids or max(map(len, actions)) <= limits.max_id_length)
         and _fits_memory(len(actions), sets, limits)
     )
 
@@ -161,7 +178,9 @@ def check_action_count(place: str, actions: Collection[str], limits: Limits) -> 
         )
 
 
-def _check_actions(actions: Sequence[str], score_sets: int, limits: Limits) -> None:
+def _check_actions(
+    actions: Sequence[str], score_sets: int, limits: Limits, short_ids: bool
+) -> None:
     if not actions:
         raise InvalidInput(
             "no_actions",
@@ -169,7 +188,7 @@ def _check_actions(actions: Sequence[str], score_sets: int, limits: Limits) -> N
         )
     if not actions[0]:
         raise InvalidInput("empty_id", "An action's id is the empty text ''. Give it a name.")
-    if fits_limits(actions, score_sets, limits):
+    if fits_limits(actions, score_sets, limits, short_ids):
         return
     check_action_count("The context", actions, limits)
     check_id_length("action id", max(actions, key=len), limits)
@@ -202,27 +221,33 @@ def _check_listed(listed: Sequence[str], arrays: Mapping[str, Collection[object]
         )
 
 
-def _by_action(
-    listed: Sequence[str], maps: Sequence[Mapping[str, float | None]]
-) -> tuple[list[str], list[Sequence[float | None]]]:
-    """All the actions named, sorted, and each map's values for them."""
-    if not listed and len(set(map(len, maps))) == 1:
-        with suppress(KeyError):  # usually all maps name the same actions
-            actions = sorted(maps[0])
-            return actions, [_picked(numbers, actions) for numbers in maps]
-    actions = sorted(set(listed).union(*maps))
-    return actions, [list(map(numbers.get, actions)) for numbers in maps]
+def _aligned(
+    listed: Sequence[str], sets: Mapping[str, Given]
+) -> tuple[Sequence[str], dict[str, Floats]] | None:
+    """What `_aligned_by_name` gives, sooner. None for a rarer form, or a fault."""
+    given = in_one_order(listed, sets.values())
+    if given is None or (found := sort_ids(given[0], distinct=not listed)) is None:
+        return None
+    actions, at = found
+    return actions, {place: column[at] for place, column in zip(sets, given[1], strict=True)}
 
 
-def _picked(values: Any, keys: Sequence[object]) -> Sequence[Any]:
-    """values[key] for each key. `itemgetter` is fastest, but gives a tuple only for two or more."""
-    return itemgetter(*keys)(values) if len(keys) > 1 else [values[key] for key in keys]
-
-
-def _with_gaps(values: Sequence[float | None]) -> Floats:
-    """NaN stands for None."""
-    whole = floats_of(values)
-    return np.array(values, dtype=np.float64) if whole is None else whole
+def _aligned_by_name(
+    listed: Sequence[str], sets: Mapping[str, Given], distinct: bool
+) -> tuple[Sequence[str], dict[str, Floats]]:
+    """All the actions named, sorted, and each set's numbers for them, with NaN for a gap."""
+    arrays = {place: numbers for place, numbers in sets.items() if isinstance(numbers, list)}
+    if distinct or arrays:
+        _check_listed(listed, arrays)
+    maps = {
+        place: numbers if isinstance(numbers, dict) else dict(zip(listed, numbers, strict=True))
+        for place, numbers in sets.items()
+    }
+    actions = sorted(set(listed).union(*maps.values()))
+    return actions, {
+        place: np.array(list(map(numbers.get, actions)), np.float64)
+        for place, numbers in maps.items()
+    }
 
 
 def _checked_estimates(
