@@ -6,6 +6,7 @@ from contextlib import asynccontextmanager
 from functools import cache
 
 from fastapi import FastAPI
+from starlette.types import ASGIApp, Receive, Scope, Send
 
 from app.api import openapi
 from app.api.gate import Gate
@@ -25,6 +26,17 @@ DESCRIPTION = (
 )
 
 
+class _Application(FastAPI):
+    """The serving routes go straight to `entrance`, past FastAPI's own middleware."""
+
+    entrance: ASGIApp
+    shortcuts: frozenset[str]
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        is_shortcut = scope.get("path") in self.shortcuts and scope.get("method") == "POST"
+        await (self.entrance if is_shortcut else super().__call__)(scope, receive, send)
+
+
 def create_app(settings: Settings) -> FastAPI:
     @asynccontextmanager
     async def lifespan(app: FastAPI) -> AsyncIterator[dict[str, Service]]:
@@ -35,7 +47,7 @@ def create_app(settings: Settings) -> FastAPI:
                 gc.freeze()  # or every full collection walks all the imported modules
                 yield {"service": service}
 
-    app = FastAPI(
+    app = _Application(
         title="Propensity",
         version=__version__,
         description=DESCRIPTION,
@@ -51,9 +63,15 @@ def create_app(settings: Settings) -> FastAPI:
     add_console(app)
     handle_framework_errors(app)
     app.add_middleware(Gate, settings=settings, shortcuts=serving.SHORTCUTS)
+    app.entrance, app.shortcuts = (
+        Gate(app.router, settings, serving.SHORTCUTS),
+        frozenset(serving.SHORTCUTS),
+    )
     servers = {}
     if prefix := settings.path_prefix.rstrip("/"):
         app.add_middleware(StripPrefix, prefix=prefix)
+        app.entrance = StripPrefix(app.entrance, prefix)
+        app.shortcuts |= {prefix + path for path in serving.SHORTCUTS}
         servers["servers"] = [{"url": prefix}]
     app.openapi = cache(lambda: openapi.build(app) | servers)  # type: ignore[method-assign]
     return app

@@ -7,7 +7,7 @@ from time import perf_counter
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from app.api import problems
-from app.api.access import Access, Role, require
+from app.api.access import ALL_ROLES, Access, Role, require
 from app.api.bodies import read_body, serving_limit
 from app.runtime import telemetry
 from app.service import Service
@@ -36,10 +36,31 @@ class Gate:
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
             return await self._app(scope, receive, send)
-        started = perf_counter()
-        method, path, headers = scope["method"], _route_path(scope), dict(scope["headers"])
-        shortcut = self._shortcuts.get(path) if method == "POST" else None
-        status = 0
+        path = _route_path(scope)
+        if scope["method"] != "POST" or (shortcut := self._shortcuts.get(path)) is None:
+            return await self._route(path, scope, receive, send)
+        started, headers, status = perf_counter(), dict(scope["headers"]), 200
+        try:
+            if (roles := self._access.roles(scope, path, headers)) is not ALL_ROLES:
+                require(Role.SERVE, roles)
+            declared = headers.get(b"content-length", b"0")
+            body = await read_body(receive, declared, self._serving_limit)
+            service: Service = scope["state"]["service"]
+            service.last_served_at = started
+            answer = await shortcut(service, body)
+        except Exception as error:
+            refusal = problems.response(_as_problem(error))
+            status = refusal.status_code
+            await refusal(scope, receive, send)
+        else:
+            length = b"content-length", b"%d" % len(answer)
+            await send({"type": "http.response.start", "status": 200, "headers": [_JSON, length]})
+            await send({"type": "http.response.body", "body": answer})
+        telemetry.latency("POST", path, status).observe(perf_counter() - started)
+        return None
+
+    async def _route(self, path: str, scope: Scope, receive: Receive, send: Send) -> None:
+        started, method, status = perf_counter(), scope["method"], 0
 
         async def watched_send(message: Message) -> None:
             nonlocal status
@@ -47,34 +68,18 @@ class Gate:
             await send(message)
 
         try:
-            roles = scope["roles"] = self._access.roles(scope, path, headers)
-            if shortcut is None:
-                await self._app(scope, receive, watched_send)
-            else:
-                require(Role.SERVE, roles)
-                declared = headers.get(b"content-length", b"0")
-                body = await read_body(receive, declared, self._serving_limit)
-                service: Service = scope["state"]["service"]
-                service.last_served_at = started
-                answer = await shortcut(service, body)
-                status, length = 200, (b"content-length", b"%d" % len(answer))
-                await send(
-                    {"type": "http.response.start", "status": 200, "headers": [_JSON, length]}
-                )
-                await send({"type": "http.response.body", "body": answer})
+            scope["roles"] = self._access.roles(scope, path, dict(scope["headers"]))
+            await self._app(scope, receive, watched_send)
         except Exception as error:
             if status:
                 raise  # the answer has begun, so all that is left is to break the connection
             await problems.response(_as_problem(error))(scope, receive, watched_send)
         finally:
-            route = path if shortcut else getattr(scope.get("route"), "path_format", "other")
+            route = getattr(scope.get("route"), "path_format", "other")
             seconds = perf_counter() - started
-            telemetry.latency(method if method in _METHODS else "other", route, status).observe(
-                seconds
-            )
-            if shortcut is None:
-                _log(method, path, status, seconds)
-        return None
+            known = method if method in _METHODS else "other"
+            telemetry.latency(known, route, status).observe(seconds)
+            _log(method, path, status, seconds)
 
 
 def _route_path(scope: Scope) -> str:

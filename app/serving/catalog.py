@@ -106,7 +106,7 @@ def is_slow(experiment: Experiment, actions: int) -> bool:
 
 def _prepare(experiment: Experiment, id_: str, blob: bytes) -> _Read:
     context, digest = decode_context(blob), context_head(blob).digest
-    sampler = Sampler(experiment, id_, context, digest)
+    sampler = Sampler(experiment, id_, context, digest, shared=True)
     size_bytes = _ENTRY_BYTES + 4 * len(id_) + len(blob) + len(context.actions) * _ID_BYTES
     size_bytes += ARRAY_BYTES * len(context.scores) + sampler.size_bytes()
     return _Read(Prepared(context, digest, sampler, False), blob[: CONTEXT_HEAD.size], size_bytes)

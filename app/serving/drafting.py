@@ -2,7 +2,7 @@
 
 import asyncio
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import msgspec
 
@@ -11,7 +11,7 @@ from app.serving.catalog import Catalog, Prepared, is_slow
 from app.serving.messages import ActRequest
 from app.serving.sampler import Sampler, unit_draw
 from app.store import decisions
-from app.store.codec import Record, context_head, encode_context
+from app.store.codec import Record, context_digest
 from app.store.experiments import Experiment
 from app.store.keys import Partition
 from propensity.design.shortlist import shortlist
@@ -26,7 +26,7 @@ from propensity.model.spec import Spec
 MAX_LOGGED_ELIGIBILITY = 16_384
 # A long batch lets other requests in after so many draws, or so many new distributions.
 DRAWS_PER_TURN, DISTRIBUTIONS_PER_TURN = 256, 16
-EVENT_ID_DIGITS = 32
+EVENT_ID_BYTES, EVENT_IDS_PER_READ = 16, 256
 
 # An experiment's name, and a stored context's id or None for inline actions.
 _Address = tuple[str, str | None]
@@ -46,11 +46,26 @@ class Drafter:
     def __init__(self, catalog: Catalog, limits: Limits) -> None:
         self._catalog = catalog
         self._limits = limits
+        self._event_ids = _event_ids()
+
+    def draft_at_once(self, request: ActRequest) -> Draft | None:
+        """What `draft_all` gives for one request, or None if that needs a wait or is a problem."""
+        address = self._address(request)
+        if isinstance(address, Problem) or (source := self._cached(*address)) is None:
+            return None
+        experiment, stored = source
+        sampler = _shared_sampler(request, experiment, stored)
+        if sampler is None and is_slow(experiment, _most_actions(request, stored)):
+            return None
+        if stored is not None:
+            telemetry.cache_hits.inc()
+        return self._draft(
+            request, experiment, stored, sampler or self._sampler(request, experiment, stored)
+        )
 
     async def draft_all(self, requests: Sequence[ActRequest]) -> list[Draft | Problem]:
         addresses = list(map(self._address, requests))
         sources = await self._look_up(addresses)
-        random_digits = os.urandom(EVENT_ID_DIGITS // 2 * len(requests)).hex()
         drafts: list[Draft | Problem] = []
         computed = 0
         for at, request in enumerate(requests):
@@ -59,27 +74,38 @@ class Drafter:
                 drafts.append(source)
                 continue
             experiment, stored = source
-            sampler: Sampler | Problem
+            sampler: Sampler | Problem | None
             if isinstance(stored, Problem):
-                sampler = stored
-            elif (
-                stored is not None and not request.is_restricted and _is_whole(request, experiment)
-            ):
-                sampler = stored.sampler
-            else:
+                sampler, stored = stored, None
+            elif (sampler := _shared_sampler(request, experiment, stored)) is None:
                 if is_slow(experiment, _most_actions(request, stored)):
                     sampler = await asyncio.to_thread(self._sampler, request, experiment, stored)
                 else:
                     sampler = self._sampler(request, experiment, stored)
                 if (computed := computed + 1) % DISTRIBUTIONS_PER_TURN == 0:
                     await asyncio.sleep(0)
-            start = at * EVENT_ID_DIGITS
-            event_id = request.event_id or random_digits[start : start + EVENT_ID_DIGITS]
-            fallback = isinstance(stored, Prepared) and stored.fallback
-            drafts.append(_draft(experiment, sampler, event_id, request, fallback))
+            drafts.append(self._draft(request, experiment, stored, sampler))
             if (at + 1) % DRAWS_PER_TURN == 0:
                 await asyncio.sleep(0)
         return drafts
+
+    def _draft(
+        self,
+        request: ActRequest,
+        experiment: Experiment,
+        stored: Prepared | None,
+        sampler: Sampler | Problem,
+    ) -> Draft:
+        event_id = request.event_id or next(self._event_ids)
+        raw_id = event_id.encode()
+        partition = experiment.partition(raw_id)
+        if isinstance(sampler, Problem):
+            return Draft(event_id, sampler, (partition, decisions.probe(raw_id)), experiment)
+        fallback = stored is not None and stored.fallback
+        record = sampler.draw(unit_draw(experiment.hash_key, raw_id), request.context, fallback)
+        record.user, record.attributes = request.user, request.attributes or None
+        write = decisions.draft(raw_id, experiment.spec.reward, record, request.deferred)
+        return Draft(event_id, record, (partition, write), experiment)
 
     def _address(self, request: ActRequest) -> _Address | Problem:
         try:
@@ -112,7 +138,7 @@ class Drafter:
             sources.update(zip(missing, loaded, strict=True))
         return sources
 
-    def _cached(self, name: str, context: str | None) -> _Source | None:
+    def _cached(self, name: str, context: str | None) -> tuple[Experiment, Prepared | None] | None:
         if (experiment := self._catalog.fresh_experiment(name)) is None:
             return None
         if context is None:
@@ -144,7 +170,7 @@ class Drafter:
             if stored is None:
                 context = self._inline(request, spec)
                 request.free_numbers()
-                digest = context_head(encode_context(context)).digest
+                digest = context_digest(context)
             else:
                 context, digest = stored.context, stored.digest
             eligible, logged = None, INLINE if stored is None else ALL
@@ -163,7 +189,8 @@ class Drafter:
     def _inline(self, request: ActRequest, spec: Spec) -> Context:
         is_page, few = spec.slate is not None, None
         if is_page and request.candidates is None:
-            few = shortlist(spec, *request.numbers(), self._limits, len(request.exclude or ()))
+            excluded, short_ids = len(request.exclude or ()), request.has_short_ids(self._limits)
+            few = shortlist(spec, *request.numbers(), self._limits, excluded, short_ids)
         return few or request.to_context(spec.reward.max, self._limits, distinct=is_page)
 
     def _check(self, request: ActRequest) -> None:
@@ -188,9 +215,21 @@ class Drafter:
         check_id_length(f"id in `{field}`", max(ids, key=len), self._limits)
 
 
-def _is_whole(request: ActRequest, experiment: Experiment) -> bool:
-    slate = experiment.spec.slate
-    return request.size is None or (slate is not None and request.size == slate.size)
+def _event_ids() -> Iterator[str]:
+    """Random bytes are read for many ids at a time, since each read is a system call."""
+    while True:
+        yield from os.urandom(EVENT_ID_BYTES * EVENT_IDS_PER_READ).hex(" ", EVENT_ID_BYTES).split()
+
+
+def _shared_sampler(
+    request: ActRequest, experiment: Experiment, stored: Prepared | None
+) -> Sampler | None:
+    """The stored context's, if the request asks for all of its actions and all the slots."""
+    if stored is None or request.is_restricted:
+        return None
+    if request.size is None or request.size == getattr(experiment.spec.slate, "size", None):
+        return stored.sampler
+    return None
 
 
 def _check_size(size: int | None, spec: Spec) -> None:
@@ -208,20 +247,3 @@ def _most_actions(request: ActRequest, stored: Prepared | None) -> int:
         return len(stored.context.actions)
     named = [request.estimates or (), request.actions or (), *(request.scores or {}).values()]
     return max(map(len, named))
-
-
-def _draft(
-    experiment: Experiment,
-    sampler: Sampler | Problem,
-    event_id: str,
-    request: ActRequest,
-    fallback: bool,
-) -> Draft:
-    raw_id = event_id.encode()
-    partition = experiment.partition(raw_id)
-    if isinstance(sampler, Problem):
-        return Draft(event_id, sampler, (partition, decisions.probe(raw_id)), experiment)
-    record = sampler.draw(unit_draw(experiment.hash_key, raw_id), request.context, fallback)
-    record.user, record.attributes = request.user, request.attributes or None
-    write = decisions.draft(raw_id, experiment.spec.reward, record, request.deferred)
-    return Draft(event_id, record, (partition, write), experiment)

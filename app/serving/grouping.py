@@ -16,6 +16,8 @@ Result = TypeVar("Result")
 # While Redis works on one group, the next can already be on its way.
 CALLS_IN_FLIGHT = 2
 TIMEOUT_CODE = "store_timeout"
+# See `Grouper.give_way`. A larger group is a sign of full load, where no time may be spent idle.
+GIVE_WAY_SECONDS, GIVE_WAY_TO_ITEMS = 0.002, 8
 
 
 @dataclass(slots=True)
@@ -23,6 +25,7 @@ class _Group(Generic[Item, Result]):
     items: list[Item] = field(default_factory=list)
     waiters: list[tuple[asyncio.Future[Sequence[Result]], int, int]] = field(default_factory=list)
     timer: asyncio.TimerHandle | None = None
+    way_clear: asyncio.Event | None = None
 
     def succeed(self, results: Sequence[Result]) -> None:
         for waiter, start, end in self._take_waiters():
@@ -64,6 +67,7 @@ class Grouper(Generic[Key, Item, Result]):
         self._max_items = max_items
         self._deadline_seconds = deadline_seconds
         self._lanes: dict[Key, _Lane[Item, Result]] = {}
+        self._last_sent: _Group[Item, Result] = _Group()
         self._loop = asyncio.get_running_loop()
 
     def submit(self, key: Key, items: list[Item]) -> Awaitable[Sequence[Result]]:
@@ -109,6 +113,18 @@ class Grouper(Generic[Key, Item, Result]):
                 results[key] = repeat(problem)
         return [next(results[key]) for key, _ in items]
 
+    async def give_way(self) -> None:
+        """Before long work, wait a moment for the last call's results to reach their callers.
+
+        A call takes several turns of the event loop. If each turn first did the work of all new
+        requests, an early one would be answered only when the worker next fell idle.
+        """
+        if 0 < len((group := self._last_sent).items) <= GIVE_WAY_TO_ITEMS:
+            if group.way_clear is None:
+                group.way_clear = asyncio.Event()
+                self._loop.call_later(GIVE_WAY_SECONDS, group.way_clear.set)
+            await group.way_clear.wait()
+
     async def _submit_in_parts(self, key: Key, items: list[Item]) -> list[Result]:
         results: list[Result] = []
         for start in range(0, len(items), self._max_items):
@@ -129,9 +145,12 @@ class Grouper(Generic[Key, Item, Result]):
                 group = lane.groups.popleft()
                 try:
                     if group.waiters:
+                        self._last_sent = group
                         group.succeed(await self._send(key, group.items))
                 except Exception as error:
                     group.fail(error)
+                if group.way_clear is not None:
+                    group.way_clear.set()
         finally:
             lane.senders.discard(asyncio.current_task())
             if not lane.senders:

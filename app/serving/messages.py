@@ -19,6 +19,7 @@ from propensity.model.spec import MAX_MAGNITUDE, MAX_SLOTS, NAME_PATTERN, Model,
 
 MAX_ATTRIBUTES = 16
 MAX_ATTRIBUTE_LENGTH = 128
+_SHORT_ID = 512  # characters
 _REREAD_BYTES = 1 << 17  # a longer request keeps its numbers, and not its JSON
 
 Attribute = Annotated[str, StringConstraints(max_length=MAX_ATTRIBUTE_LENGTH)]
@@ -45,6 +46,8 @@ class ActBody(ContextNumbers):
 
 
 _Id = Annotated[str, msgspec.Meta(min_length=1)]
+_Action = Annotated[str, msgspec.Meta(min_length=1, max_length=_SHORT_ID)]
+_Given = dict[_Action, float] | list[float | None]
 _Name = Annotated[str, msgspec.Meta(pattern=NAME_PATTERN.replace("$", r"\Z"))]
 _Attribute = Annotated[str, msgspec.Meta(max_length=MAX_ATTRIBUTE_LENGTH)]
 
@@ -53,13 +56,13 @@ class ActRequest(msgspec.Struct, forbid_unknown_fields=True, dict=True):
     """A checked `ActBody`. msgspec reads the usual body straight into it, several times faster.
 
     It must refuse all that `ActBody` refuses. What it refuses is read again as an `ActBody`, which
-    either explains the fault or accepts a rarer form, such as an integer for an id.
+    either explains the fault or accepts a rarer form, such as an integer or a long text for an id.
     """
 
     experiment: _Name
-    estimates: Given | None = None
-    scores: Annotated[dict[_Name, Given], msgspec.Meta(max_length=MAX_SCORE_SETS)] | None = None
-    actions: list[str] | None = None
+    estimates: _Given | None = None
+    scores: Annotated[dict[_Name, _Given], msgspec.Meta(max_length=MAX_SCORE_SETS)] | None = None
+    actions: list[_Action] | None = None
     context: _Id | None = None
     event_id: _Id | None = None
     candidates: list[_Id] | None = None
@@ -70,10 +73,6 @@ class ActRequest(msgspec.Struct, forbid_unknown_fields=True, dict=True):
         Annotated[dict[_Name, _Attribute], msgspec.Meta(max_length=MAX_ATTRIBUTES)] | None
     ) = None
     deferred: bool = False
-
-    def __post_init__(self) -> None:
-        if self.actions and not all(self.actions):  # far cheaper than a constraint on each item
-            raise ValueError("an action's id is empty")
 
     @property
     def is_inline(self) -> bool:
@@ -86,9 +85,13 @@ class ActRequest(msgspec.Struct, forbid_unknown_fields=True, dict=True):
     @staticmethod
     def from_json(body: bytes) -> "ActRequest":
         request = _decode_act(body)
-        if len(body) <= _REREAD_BYTES:
+        if request.is_inline and len(body) <= _REREAD_BYTES:
             vars(request)["json"] = body
         return request
+
+    def has_short_ids(self, limits: Limits) -> bool:
+        """Whether reading the JSON has shown that no action's id is empty or too long."""
+        return "json" in vars(self) and limits.max_id_length >= _SHORT_ID
 
     def numbers(self) -> tuple[list[str] | None, Given | None, dict[str, Given] | None]:
         """`actions`, `estimates` and `scores`, also after `free_numbers`."""
@@ -106,7 +109,8 @@ class ActRequest(msgspec.Struct, forbid_unknown_fields=True, dict=True):
             self.actions, self.estimates, self.scores = [], None, None
 
     def to_context(self, reward_max: float, limits: Limits, *, distinct: bool = False) -> Context:
-        return build_context(*self.numbers(), reward_max, limits, distinct)
+        short_ids = self.has_short_ids(limits)
+        return build_context(*self.numbers(), reward_max, limits, distinct, short_ids)
 
 
 _decode_act = msgspec.json.Decoder(ActRequest).decode

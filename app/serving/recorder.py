@@ -62,9 +62,28 @@ class Recorder:
         self._writes = Grouper(
             partial(decisions.write, store.redis), MAX_PER_CALL, deadline_seconds
         )
+        self.give_way = self._writes.give_way
 
     async def act(self, requests: Sequence[ActRequest]) -> list[Decision | Problem]:
         return await self._past_fences(self._act, requests)
+
+    async def act_once(self, request: ActRequest) -> Decision | Problem:
+        """`act` for one request. The usual one, which needs only its write, skips the lists."""
+        draft = self._drafter.draft_at_once(request)
+        if draft is not None and not _is_behind(draft):
+            partition, write = draft.write
+            try:
+                (earlier,) = await self._writes.submit(partition, [write])
+            except Fenced:
+                self._catalog.forget_experiment(request.experiment)
+                return (await self._act((request,)))[0]
+            except Problem as problem:
+                return problem
+            answer = self._answer(request, draft, earlier)
+            if earlier is None and not isinstance(answer, Problem):
+                telemetry.of_experiment(request.experiment).decisions.inc()
+            return answer
+        return (await self.act((request,)))[0]
 
     async def reward(self, requests: Sequence[RewardRequest]) -> list[Receipt | Problem]:
         return await self._watched(self._rewarder.reward, requests)
@@ -114,7 +133,7 @@ class Recorder:
     async def _act(self, requests: Sequence[ActRequest]) -> list[Decision | Problem]:
         drafts = await self._drafter.draft_all(requests)
         ready = [draft for draft in drafts if isinstance(draft, Draft)]
-        if behind := [draft for draft in ready if draft.write[1][0] > draft.experiment.format]:
+        if behind := [draft for draft in ready if _is_behind(draft)]:
             drafts = await self._promote(behind, drafts)
             ready = [draft for draft in drafts if isinstance(draft, Draft)]
         left = self._seconds_left(drafts) if len(ready) < len(drafts) else None
@@ -124,21 +143,27 @@ class Recorder:
         for request, draft in zip(requests, drafts, strict=True):
             if isinstance(draft, Problem):
                 answers.append(draft)
-            elif (earlier := next(stored)) is not None:
-                answers.append(_repeated(request, draft.event_id, earlier))
-            elif isinstance(record := draft.outcome, Problem):
-                answers.append(record)
-            else:
-                answers.append(_decision(draft.event_id, record))
-                name = request.experiment
-                new[name] = new.get(name, 0) + 1
-                if record.fallback:
-                    telemetry.of_experiment(name).fallbacks.inc()
-                elif record.eligibility == INLINE:
-                    self._sample.offer(draft.experiment, request)
+                continue
+            answers.append(answer := self._answer(request, draft, earlier := next(stored)))
+            if earlier is None and not isinstance(answer, Problem):
+                new[request.experiment] = new.get(request.experiment, 0) + 1
         for name, number in new.items():
             telemetry.of_experiment(name).decisions.inc(number)
         return answers
+
+    def _answer(
+        self, request: ActRequest, draft: Draft, earlier: Record | Problem | None
+    ) -> Decision | Problem:
+        """`earlier` is the write's result: None if the draft was stored."""
+        if earlier is not None:
+            return _repeated(request, draft.event_id, earlier)
+        if isinstance(record := draft.outcome, Problem):
+            return record
+        if record.fallback:
+            telemetry.of_experiment(request.experiment).fallbacks.inc()
+        elif record.eligibility == INLINE:
+            self._sample.offer(draft.experiment, request)
+        return _decision(draft.event_id, record)
 
     async def _promote(
         self, behind: Sequence[Draft], drafts: Sequence[Draft | Problem]
@@ -156,6 +181,11 @@ class Recorder:
             if isinstance(draft, Problem) and draft.code == TIMEOUT_CODE:
                 return self._grace_seconds
         return None
+
+
+def _is_behind(draft: Draft) -> bool:
+    """Whether the experiment's format must be raised before the draft is stored."""
+    return draft.write[1][0] > draft.experiment.format
 
 
 def _identity(experiment: Experiment) -> Identity:

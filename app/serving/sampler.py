@@ -1,7 +1,10 @@
 """The draw: from an event id to an action or a page, and all that the log says about it."""
 
 from bisect import bisect_right
+from functools import lru_cache
 from hashlib import blake2b
+from itertools import count
+from typing import Any
 
 import numpy as np
 
@@ -9,13 +12,14 @@ from app.store.codec import TARGET_NUMBERS, Page, Record, pack
 from app.store.experiments import Experiment
 from propensity.design.allocation import Allocation
 from propensity.design.describe import allocate_for
-from propensity.design.pages import exposure_of
 from propensity.design.slates import PageAllocation
 from propensity.model.context import Context, Indices
 from propensity.model.eligibility import ALL
 
 # What Python's objects take, for each array, and for each action and each number of a page policy.
 ARRAY_BYTES, _ROW_BYTES, _GROUP_BYTES, _NUMBER_BYTES = 250, 90, 400, 130
+_SLOT_BYTES = 200
+RECENT_PAGES_BYTES = 8 << 20
 
 
 def unit_draw(hash_key: bytes, event_id: bytes) -> float:
@@ -24,11 +28,35 @@ def unit_draw(hash_key: bytes, event_id: bytes) -> float:
     return (int.from_bytes(digest) >> 11) * 2.0**-53
 
 
+class _RecentPages(dict[tuple[int | None, ...], Page]):
+    """By the sampler's number and the actions drawn. An optimal design has few different pages."""
+
+    size_bytes = 0
+
+    def keep(self, key: tuple[int | None, ...], page: Page) -> None:
+        if self.size_bytes > RECENT_PAGES_BYTES:
+            self.clear()
+            self.size_bytes = 0
+        self[key] = page
+        self.size_bytes += len(page.placements) + len(page.targets) + _SLOT_BYTES * (len(key) + 2)
+
+
+_recent_pages, _numbers = _RecentPages(), count()
+
+
 class Sampler:
     """One version of one distribution. What is drawn, its propensity and the version all come from
     this one object, which never changes, so an update cannot come between them."""
 
-    __slots__ = ("_actions", "_design", "_eligibility", "_eligible", "_source", "_version")
+    __slots__ = (
+        "_actions",
+        "_design",
+        "_eligibility",
+        "_eligible",
+        "_number",
+        "_source",
+        "_version",
+    )
 
     def __init__(
         self,
@@ -39,7 +67,11 @@ class Sampler:
         eligible: Indices | None = None,
         eligibility: str = ALL,
         size: int | None = None,
+        *,
+        shared: bool = False,
     ) -> None:
+        """A sampler that is `shared` by many requests remembers the pages that it has drawn."""
+        self._number = next(_numbers) if shared else None
         allocation = allocate_for(id_, experiment.spec, context, eligible, size)
         self._source = (
             _Actions(allocation) if isinstance(allocation, Allocation) else _Pages(allocation)
@@ -58,8 +90,12 @@ class Sampler:
             action = actions[at if eligible is None else eligible[at]]
         else:
             drawn = source.allocation.draw(unit)
-            in_context = drawn if eligible is None else eligible[drawn].tolist()
-            page = source.page(drawn, [actions[at] for at in in_context])
+            key = self._number, *drawn
+            if (page := _recent_pages.get(key)) is None:
+                in_context = drawn if eligible is None else eligible[drawn].tolist()
+                page = source.page(drawn, [actions[at] for at in in_context])
+                if self._number is not None:
+                    _recent_pages.keep(key, page)
             action, propensity, targets = page.actions[0], page.propensities[0], []
             estimate = None if page.estimates is None else page.estimates[0]
         return Record(
@@ -115,64 +151,77 @@ class _Actions:
 
 
 class _Pages:
-    __slots__ = ("_by_position", "_weighs_pages", "allocation")
+    __slots__ = ("_blank", "_weighs_pages", "allocation")
 
     def __init__(self, allocation: PageAllocation) -> None:
         self.allocation = allocation
-        self._by_position = np.array([allocation.by_position(name) for name in allocation.targets])
-        self._weighs_pages = {
-            name: allocation.has_page_weights(name) for name in allocation.targets
-        }
+        size = len(allocation.position_weights)
+        width = size + len(TARGET_NUMBERS)
+        # `Page.targets` with only the numbers that are the same whatever is drawn.
+        self._blank = np.zeros(len(allocation.targets) * size * width)
+        numbers: list[float] = []
+        self._weighs_pages = []
+        for name in allocation.targets:
+            for column in allocation.by_position(name):
+                numbers += column
+            self._weighs_pages.append(allocation.has_page_weights(name))
+        self._blank[_position_cells(len(allocation.targets), size)] = numbers
 
     def page(self, drawn: list[int], actions: list[str]) -> Page:
         allocation, size = self.allocation, len(drawn)
-        weights, logging, estimates = (
-            allocation.position_weights,
-            allocation.logging.rows,
-            allocation.estimates,
-        )
-        rows = [logging[action] for action in drawn]
+        weights, logging = allocation.position_weights, allocation.logging.rows
         # Cells are set through flat memoryviews, at a fraction of the cost of NumPy's indexing.
-        placements = np.zeros(size * size)
-        cells = placements.data
-        for slot, row in enumerate(rows):
+        placements, targets = np.zeros(size * size), self._blank.copy()
+        cells: Any = placements.data
+        propensities, exposures = [], []
+        for slot, action in enumerate(drawn):
+            row, start, exposure = logging[action], slot * size, 0.0
             for position, probability in row.items():
-                cells[slot * size + position] = probability  # type: ignore[call-overload]
+                cells[start + position] = probability
+                exposure += weights[position] * probability
+            propensities.append(row[slot])
+            exposures.append(exposure)
 
-        width = size + len(TARGET_NUMBERS)
-        targets = np.zeros(len(allocation.targets) * size * width)
-        if allocation.targets:
-            targets.reshape(-1, size, width)[:, :, size + 1 :] = self._by_position.swapaxes(1, 2)
-        cells, start = targets.data, 0
-        for target in allocation.targets.values():
+        cells, start, width = targets.data, 0, size + len(TARGET_NUMBERS)
+        page_weights = []
+        for (name, target), weighs in zip(
+            allocation.targets.items(), self._weighs_pages, strict=True
+        ):
             for own in map(target.rows.get, drawn):
                 if own is not None:
                     exposure = 0.0
                     for position, probability in own.items():
-                        cells[start + position] = probability  # type: ignore[call-overload]
+                        cells[start + position] = probability
                         exposure += weights[position] * probability
-                    cells[start + size] = exposure  # type: ignore[call-overload]
+                    cells[start + size] = exposure
                 start += width
+            page_weights.append(allocation.page_weight(name, drawn) if weighs else None)
+        estimates = allocation.estimates
         return Page(
             actions,
             weights,
-            [row[slot] for slot, row in enumerate(rows)],
-            [exposure_of(row, weights) for row in rows],
+            propensities,
+            exposures,
             None if estimates is None else list(map(estimates.item, drawn)),
             pack(placements),
             list(allocation.targets),
             pack(targets),
-            [
-                allocation.page_weight(name, drawn) if known else None
-                for name, known in self._weighs_pages.items()
-            ],
+            page_weights,
         )
 
     def size_bytes(self) -> int:
         allocation = self.allocation
-        size = 8 * allocation.logging.count + self._by_position.nbytes + 2 * ARRAY_BYTES
+        size = 8 * allocation.logging.count + self._blank.nbytes + 2 * ARRAY_BYTES
         policies = {allocation.logging, *allocation.targets.values()}
         for pages in policies.union(part for p in policies for _, part in p.parts()):
             size += _ROW_BYTES * len(pages.rows)
             size += sum(_GROUP_BYTES + _NUMBER_BYTES * len(row) for _, row in pages.groups)
         return size
+
+
+@lru_cache(maxsize=256)
+def _position_cells(targets: int, size: int) -> Indices:
+    """Where each target's `by_position` goes in the flat `Page.targets`."""
+    width = size + len(TARGET_NUMBERS)
+    cells = np.arange(targets * size * width).reshape(targets, size, width)
+    return cells[:, :, size + 1 :].swapaxes(1, 2).ravel()

@@ -63,14 +63,24 @@ _decode_arrays = msgspec.msgpack.Decoder(_ContextArrays).decode
 
 
 def encode_context(context: Context) -> bytes:
-    def raw(values: Floats) -> memoryview:
-        return np.ascontiguousarray(values, dtype="<f8").data
-
-    estimates = None if context.estimates is None else raw(context.estimates)
-    scores = {name: raw(context.scores[name]) for name in sorted(context.scores)}
-    arrays = _encode(_ContextArrays(tuple(context.actions), estimates, scores))
+    arrays = _encode_arrays(context)
     digest = blake2b(arrays, digest_size=8).digest()
     return CONTEXT_HEAD.pack(CONTEXT_FORMAT, digest, context.share, len(context.actions)) + arrays
+
+
+def context_digest(context: Context) -> str:
+    """The digest that the context would have if it were stored."""
+    return blake2b(_encode_arrays(context), digest_size=8).hexdigest()
+
+
+def _encode_arrays(context: Context) -> bytes:
+    estimates = None if context.estimates is None else _raw(context.estimates)
+    scores = {name: _raw(context.scores[name]) for name in sorted(context.scores)}
+    return _encode(_ContextArrays(tuple(context.actions), estimates, scores))
+
+
+def _raw(values: Floats) -> memoryview:
+    return np.ascontiguousarray(values, dtype="<f8").data
 
 
 def context_head(blob: bytes) -> ContextHead:

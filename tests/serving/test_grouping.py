@@ -1,5 +1,6 @@
 import asyncio
 
+from app.serving import grouping
 from app.serving.grouping import Grouper
 from propensity.model.errors import NotFound
 
@@ -58,3 +59,29 @@ async def test_what_missed_its_deadline_in_the_queue_is_never_sent():
     assert await grouper.submit("k", ["next"]) == ["next"]
     assert sent == [*on_the_wire, "next"]
     assert len(on_the_wire) < 10
+
+
+async def test_long_work_gives_way_to_a_call_in_flight_but_not_to_one_that_hangs(monkeypatch):
+    order = []
+
+    async def send(key, items):
+        for _ in range(5):
+            await asyncio.sleep(600 if key == "hanging" else 0)
+        return items
+
+    async def answer(key):
+        order.extend(await grouper.submit(key, ["answered"]))
+
+    async def work_beside(key):
+        call = asyncio.create_task(answer(key))
+        for _ in range(2):  # until it has been sent
+            await asyncio.sleep(0)
+        await grouper.give_way()
+        order.append("worked")
+        call.cancel()
+
+    grouper = Grouper(send, max_items=10, deadline_seconds=600)
+    await work_beside("hanging")
+    monkeypatch.setattr(grouping, "GIVE_WAY_SECONDS", 600)
+    await work_beside("ok")
+    assert order == ["worked", "answered", "worked"]

@@ -5,6 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
+from app.serving import sampler as sampler_module
 from app.serving.sampler import Sampler
 from app.store.codec import unpack
 from propensity.design.slates import allocate_page
@@ -61,3 +62,19 @@ def test_a_record_holds_the_rows_of_the_actions_shown(design, eligible):
             columns = own[at], own[at] @ theta, allocation.estimates @ own, uncovered, unplaced
             assert kept == pytest.approx(np.column_stack(columns))
         assert (None in page.page_weights) == (design == "contrast")
+
+
+@pytest.mark.parametrize("design", ["contrast", "on_policy"])
+def test_a_remembered_page_is_the_one_that_a_new_sampler_draws(design, monkeypatch):
+    monkeypatch.setattr(sampler_module, "RECENT_PAGES_BYTES", 20_000)
+    spec = Spec(slate={"size": 3}, targets=TARGETS, baseline="old", design={"kind": design})
+    experiment, rng = SimpleNamespace(spec=spec, version=str), np.random.default_rng(0)
+    contexts = [CONTEXT, Context(list("vwxyz"), MU / 2, CONTEXT.scores)]  # the same draws
+    shared = [Sampler(experiment, "u", context, "", shared=True) for context in contexts]
+    pages = []
+    for unit in rng.random(100).tolist():
+        for context, sampler in zip(contexts, shared, strict=True):
+            pages.append((record := sampler.draw(unit, "u", False)).page)
+            assert record == Sampler(experiment, "u", context, "").draw(unit, "u", False)
+        assert sampler_module._recent_pages.size_bytes < 25_000
+    assert len(set(map(id, pages))) < 0.8 * len(pages)

@@ -122,6 +122,18 @@ def test_form_and_order_of_the_numbers_do_not_change_a_draw(slot, slate):
     assert len({decision["propensity"] for decision in answers[0]}) > 1
 
 
+@pytest.mark.parametrize("slate", [SPEC["slate"], None])
+def test_a_request_alone_is_decided_and_logged_as_in_a_batch(slot, slate):
+    slot.put(window=0.01, **SPEC | {"slate": slate}).put_context("u1", **ARRAYS)
+    forms = [{}, ARRAYS, {"exclude": ["b"]}, {"size": 1, "user": "u", "attributes": {"a": "b"}}]
+    asks = [{"event_id": f"e{n}"} | forms[n % 4] for n in range(24)]
+    together = slot.act_batch(asks)
+    slot.wait_until_closed()
+    assert [ok(slot.act(**ask)) for ask in asks] == together
+    slot.wait_until_closed()
+    assert set(slot.log().drop("time").group_by("*").len()["len"]) == {2}
+
+
 def test_a_null_in_an_array_is_a_missing_number(slot):
     slot.put().put_context("u1", [0.25, None], actions=["b", "a"], scores={"s": [None, 1]})
     stored = ok(slot.client.get(slot.context_path("u1")))
@@ -144,8 +156,10 @@ def test_eligibility_and_size_come_before_the_draw(home):
 
 @pytest.mark.parametrize("slate", [SPEC["slate"], None])
 def test_a_ramp_of_zero_switches_the_design_off(home, slate):
+    home.put(**SPEC | {"slate": slate})
+    assert ok(home.act())["propensity"] < 1
     home.put(**SPEC | {"slate": slate, "ramp": 0})
-    for decision in home.act_batch({} for _ in range(50)):
+    for decision in home.act_batch([{}, ARRAYS] * 25):
         assert (decision["action"], decision["propensity"]) == ("a", 1)
         assert slate is None or shown(decision) == ["a", "b"]
 
@@ -174,6 +188,21 @@ def test_bad_input_names_its_cause_and_changes_nothing(home, fields, code, cause
     assert home.stats()["open"] == 0
     refused, served = home.act_batch([fields, {}])
     assert (refused["code"], len(served["slate"])) == (code, 2)
+
+
+@pytest.mark.parametrize(
+    ("fields", "code", "cause"),
+    [
+        ({"estimates": [0.1]}, "unequal_lengths", "`estimates` has 1 numbers"),
+        ({"scores": {"new": [1] * 5}}, "unequal_lengths", "`scores.new` has 5"),
+        ({"actions": list("abcb")}, "repeated_action", "'b' 2 times"),
+    ],
+)
+def test_bad_arrays_are_refused_in_a_stored_context_and_at_design_too(home, fields, code, cause):
+    before, path = home.distribution(), home.context_path("u1")
+    assert cause in problem(home.client.put(path, json=ARRAYS | fields), 422, code)
+    assert cause in problem(home.client.post("/design", json=SPEC | ARRAYS | fields), 422, code)
+    assert home.distribution() == before
 
 
 def test_a_bad_slate_leaves_the_spec_as_it_was(home):

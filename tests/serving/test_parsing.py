@@ -22,8 +22,9 @@ SCALARS += [
     '"\xff"',
     f'"{"é" * 128}"',
     f'"{"a" * 129}"',
+    f'"{"a" * 513}"',
 ]
-KEYS = ['"a"', '""', '"a b"', r'"a\n"', f'"{"a" * 64}"', f'"{"a" * 65}"']
+KEYS = ['"a"', '""', '"a b"', r'"a\n"', f'"{"a" * 64}"', f'"{"a" * 65}"', f'"{"a" * 513}"']
 NESTED = ["[]", "{}", *(f"[{value}]" for value in SCALARS), *(f'{{"a":{v}}}' for v in SCALARS)]
 VALUES = [*SCALARS, *NESTED, *(f'{{"s":{value}}}' for value in NESTED)]
 VALUES += [f"{{{key}:{value}}}" for key in KEYS for value in ('"x"', "1", "[1]")]
@@ -64,3 +65,12 @@ def test_one_rare_or_faulty_request_leaves_the_rest_of_a_batch_whole():
     plain, integer, faulty = parse_act_batch(json.dumps({"requests": requests}).encode(), LIMITS)
     assert (plain, integer) == (ActRequest("e", context="a"), ActRequest("e", context="7"))
     assert faulty.detail.startswith("`context` is 7.5")
+
+
+@pytest.mark.parametrize(("length", "most"), [(512, 512), (513, 512), (21, 20), (600, 600)])
+def test_the_limit_on_an_action_id_holds_whichever_reader_took_the_request(length, most):
+    id_, limits = "x" * length, Limits(max_id_length=most)
+    for numbers in ({"actions": [id_], "estimates": [0.5]}, {"scores": {"s": {id_: 1}}}):
+        request = parse_act(json.dumps({"experiment": "e"} | numbers).encode(), limits)
+        found = outcome(lambda it: it.to_context(1, limits).actions[0], request)
+        assert found == id_ if length <= most else found[0] == "id_too_long"

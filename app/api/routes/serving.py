@@ -29,6 +29,7 @@ from propensity.model.validation import parse
 router = APIRouter(tags=["Serving"], dependencies=[needs(Role.SERVE)])
 
 R = TypeVar("R")
+_LONG_BODY_BYTES = 4096  # such a request takes longer to work out than Redis takes to answer
 _encode = msgspec.json.Encoder().encode
 
 
@@ -45,9 +46,11 @@ class ActivateBatch(Model):
 
 
 async def _act(service: Service, body: bytes) -> bytes:
+    if len(body) > _LONG_BODY_BYTES:
+        await service.recorder.give_way()
     request = parse_act(body, service.settings)
     service.require_store()
-    return _only(await service.recorder.act((request,)))
+    return _encoded(await service.recorder.act_once(request))
 
 
 async def _act_batch(service: Service, body: bytes) -> bytes:
@@ -85,11 +88,13 @@ SHORTCUTS: dict[str, Shortcut] = {
 
 
 def _only(answers: Sequence[object]) -> bytes:
-    if isinstance(answers[0], Problem):
-        raise answers[0].with_traceback(
-            None
-        )  # shared by many requests, so its traceback would grow
-    return _encode(answers[0])
+    return _encoded(answers[0])
+
+
+def _encoded(answer: object) -> bytes:
+    if isinstance(answer, Problem):
+        raise answer.with_traceback(None)  # many requests share it, so its traceback would grow
+    return _encode(answer)
 
 
 async def _each(
