@@ -59,11 +59,12 @@ def main():
     parser.add_argument("names", nargs="*", metavar="FSYNC", default=["everysec", "always"])
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--seconds", type=int, default=8)
+    parser.add_argument("--rows", type=int, default=evaluation.ROWS)
     options = parser.parse_args()
     print("| Case | Shares of full load | Quiet p99 ms | p99 ms while evaluating | Ratio (range) |")
     print("|---|--:|--:|--:|--:|")
     with tempfile.TemporaryDirectory() as folder:
-        evaluation.write_log(plain := Path(folder, "log.csv"))
+        evaluation.write_log(plain := Path(folder, "log.csv"), options.rows)
         # A packed log arrives at once, so its evaluation does not wait for the upload.
         packed = Path(folder, "log.csv.gz")
         with plain.open("rb") as source, gzip.open(packed, "wb", compresslevel=1) as copy:

@@ -1,8 +1,8 @@
 """What decisions cost in Redis and the archive: python -m benchmarks.memory [PART ...]
 
 steady: Redis's memory over a million decisions at an even rate, and the archive's bytes a row.
-bytes: Redis's memory for each open decision or page, and each stored estimate.
-pages: the archive's bytes and the processor time for a page, in batches of 500.
+sizing: bytes in Redis and in the archive, and processor time in batches, for a decision or a page.
+contexts: Redis's memory for each stored estimate.
 cpu: processor time a decision, for single requests, on one server and on a cluster.
 """
 
@@ -24,11 +24,22 @@ PER_SECOND = 5_000
 WINDOW_SECONDS = 10
 CONTEXTS, ACTIONS = 100, 100
 REWARDED = 10  # one in so many
-PAGES = {
-    "page of ten, two rankings, `contrast`": workload.PAGE,
-    "page of ten, two rankings, `uniform`": workload.PAGE | {"design": {"kind": "uniform"}},
-    "page of fifty, two rankings, `contrast`": workload.PAGE | {"slate": {"size": 50}},
+BATCH = 250
+MANY = {f"candidate{n}": workload.TARGETS["candidate"] for n in range(8)}
+# The spec, and whether each request brings its own candidates, which compress less well.
+SIZED = {
+    "One action, no targets": ({"targets": {}}, False),
+    "One action, 2 targets": ({}, False),
+    "One action, 8 targets": ({"targets": MANY}, False),
+    "A page of ten, 2 rankings, `contrast`": (workload.PAGE, False),
+    "The same, with inline candidates": (workload.PAGE, True),
+    "A page of ten, 2 rankings, `uniform`": (
+        workload.PAGE | {"design": {"kind": "uniform"}},
+        False,
+    ),
+    "A page of fifty, 2 rankings, `contrast`": (workload.PAGE | {"slate": {"size": 50}}, False),
 }
+RANDOM = np.random.default_rng(0)
 
 
 class Bench:
@@ -38,9 +49,11 @@ class Bench:
     def create(self, name, **spec):
         workload.create(self.client, name, workload.contexts_table(CONTEXTS, ACTIONS), **spec)
 
-    def decide(self, name, count):
+    def decide(self, name, count, inline=False):
         """The service makes the event ids, of 32 characters."""
         asks = [{"experiment": name, "context": f"u{n % CONTEXTS}"} for n in range(count)]
+        if inline:
+            asks = [ask | workload.candidates(RANDOM, "arrays", ACTIONS) for ask in asks]
         clicked = self._batch("/act/batch", asks)[::REWARDED]
         click = {"experiment": name, "reward": 1} | (
             {"position": 1} if "slate" in clicked[0] else {}
@@ -121,39 +134,35 @@ def steady(decisions=1_000_000, batch=500):
         print(f"\nThe archive: {bench.archived_bytes('home'):.0f} bytes a decision.")
 
 
-def pages(count=20_000):
-    print(
-        "| A page | Bytes in the archive | µs: worker | Redis | Archiver |\n|---|--:|--:|--:|--:|"
-    )
+def sizing(count):
+    print("| A decision | Bytes in Redis | In the archive | µs: worker | Redis | Archiver |")
+    print("|---|--:|--:|--:|--:|--:|")
     with running(fsync="everysec", archive_interval_seconds=2) as bench:
-        for number, (name, spec) in enumerate(PAGES.items()):
-            bench.create(experiment := f"page-{number}", **spec, window_seconds=5)
+
+        def decide(name, decisions, inline):
+            for _ in range(decisions // BATCH):
+                bench.decide(name, BATCH, inline)
+
+        for number, (title, (spec, inline)) in enumerate(SIZED.items()):
+            bench.create(closing := f"closing-{number}", **spec, window_seconds=5)
             before = bench.cpu_seconds()
-            for _ in range(count // 500):
-                bench.decide(experiment, 500)
-            bench.wait_until_archived(experiment)
+            decide(closing, count, inline)
+            bench.wait_until_archived(closing)
             times = " | ".join(f"{us:.0f}" for us in (bench.cpu_seconds() - before) / count * 1e6)
-            print(f"| A {name} | {bench.archived_bytes(experiment):.0f} | {times} |")
+
+            bench.create(held := f"open-{number}", **spec, window_seconds=3600)
+            decide(held, count // 2, inline)  # what does not grow with decisions is now in place
+            bench.stats(held)  # adds the last inline requests to the sample
+            before = bench.used_bytes()
+            decide(held, count // 2, inline)
+            in_redis = (bench.used_bytes() - before) / (count // 2)
+            archived = bench.archived_bytes(closing)
+            print(f"| {title} | {in_redis:,.0f} | {archived:,.0f} | {times} |", flush=True)
 
 
-def stored_bytes(decisions=200_000):
+def contexts():
     print("| In Redis | Bytes each |\n|---|--:|")
     with running() as bench:
-        many = {f"candidate{n}": workload.TARGETS["candidate"] for n in range(8)}
-        for targets in ({}, workload.TARGETS, many):
-            name = f"open-{len(targets)}"
-            bench.create(name, targets=targets, window_seconds=3600)
-            before = bench.used_bytes()
-            for _ in range(decisions // 1000):
-                bench.decide(name, 1000)
-            each = (bench.used_bytes() - before) / decisions
-            print(f"| An open decision, {len(targets)} targets | {each:.0f} |")
-        for number, (name, spec) in enumerate(PAGES.items()):
-            bench.create(experiment := f"page-{number}", **spec, window_seconds=3600)
-            before = bench.used_bytes()
-            for _ in range(decisions // 4000):
-                bench.decide(experiment, 1000)
-            print(f"| An open {name} | {(bench.used_bytes() - before) / (decisions // 4):.0f} |")
         for actions, with_scores in ((1000, False), (1000, True), (10, False)):
             table = workload.contexts_table(1_000_000 // actions, actions)
             table = table if with_scores else table.drop("ranker")
@@ -189,7 +198,7 @@ def cpu(rounds=3, seconds=8):
         print(f"| {name} | " + " | ".join(f"{us:.0f}" for us in np.median(runs, axis=0)) + " |")
 
 
-PARTS = {"steady": steady, "bytes": stored_bytes, "pages": pages, "cpu": cpu}
+PARTS = {"steady": steady, "sizing": sizing, "contexts": contexts, "cpu": cpu}
 
 
 def main():
@@ -197,11 +206,13 @@ def main():
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("parts", nargs="*", metavar="PART", help="By default, all.")
-    parts = parser.parse_args().parts or list(PARTS)
+    parser.add_argument("--thousands", type=int, default=20, help="Of decisions, for `sizing`.")
+    options = parser.parse_args()
+    parts = options.parts or list(PARTS)
     if unknown := set(parts) - set(PARTS):
         parser.error(f"there is no part {unknown.pop()!r}; choose from {', '.join(PARTS)}")
     for part in parts:
-        PARTS[part]()
+        PARTS[part](*([options.thousands * 1000] if part == "sizing" else []))
         print()
 
 

@@ -12,12 +12,15 @@ from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
+from math import ceil
 from pathlib import Path
 
 import numpy as np
 import psutil
 
 from app.launch import ServiceProcess
+from app.serving.request_sample import FLUSH_SECONDS, WHILE_FILLING
+from app.store.sample import MAX_REQUESTS
 from benchmarks import harness, workload
 from benchmarks.yardsticks import Limit
 
@@ -90,6 +93,7 @@ class Case:
     bodies: Path
     experiment: str | None
     decisions_per_request: int = 1
+    is_inline: bool = False
 
     def run(self, seconds, pause_ms=0.0):
         worker = psutil.Process(self.service.process.pid)
@@ -100,6 +104,11 @@ class Case:
         if self.experiment and self._stored() - before < load.requests * self.decisions_per_request:
             raise RuntimeError(f"{self.experiment} answered more decisions than it stored")
         return replace(load, worker_us=cpu_us)
+
+    def warm_up(self):
+        self.run(1)
+        if self.is_inline:  # a new experiment fills its sample for planning in its first seconds
+            self.run(ceil(MAX_REQUESTS / WHILE_FILLING * FLUSH_SECONDS))
 
     def pause_for_half_load(self, full_per_second):
         pause_ms = 2000 * harness.CONNECTIONS / full_per_second
@@ -146,7 +155,8 @@ class Cases:
             bodies = [{"requests": bodies * setup.batch}]
         file = self._folder / f"{name}.jsonl"
         file.write_text("".join(json.dumps(body) + "\n" for body in bodies))
-        return Case(service, "/act/batch" if setup.batch else "/act", file, name, setup.batch or 1)
+        path = "/act/batch" if setup.batch else "/act"
+        return Case(service, path, file, name, setup.batch or 1, table is None)
 
 
 def share_binding(case):
@@ -232,7 +242,7 @@ def main():
         if safe := [name for name in names if SETUPS[name].spec is SAFE]:
             print(f"`min_value_ratio` binds on {share_binding(cases[safe[0]]):.0%} of requests.\n")
         for case in cases.values():
-            case.run(1)  # warm up
+            case.warm_up()
         full = throughput(cases, names, options.rounds, seconds)
         if timed:
             latency(cases, timed, full, options.rounds, seconds)
