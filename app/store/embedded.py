@@ -26,7 +26,7 @@ from pydantic import SecretStr
 from app.runtime.locks import locked, open_lock, try_lock
 from app.settings import Fsync, Settings
 from app.store.connection import Refused
-from app.store.repair import cut_trailing_zeros
+from app.store.repair import cut_trailing_zeros, remove_unfinished_rewrites
 
 logger = logging.getLogger(__name__)
 
@@ -146,6 +146,7 @@ class EmbeddedServer:
         alive = open_lock(self._folder / "store.lock")
         try:
             fcntl.flock(alive, fcntl.LOCK_EX)
+            remove_unfinished_rewrites(self._folder)
             cut_trailing_zeros(self._folder)
             with log_path.open("ab") as log:
                 # Its own session keeps Ctrl-C from it until the service has drained.

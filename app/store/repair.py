@@ -1,4 +1,4 @@
-"""Mends what a power cut does to the embedded store's append-only file.
+"""Mends what a crash or a power cut does to the embedded store's files.
 
 A file system can record a file's new length before its new data, and the gap then reads as zeros.
 They were never flushed, so nothing that was acknowledged under `always` is in them. Valkey drops a
@@ -15,6 +15,12 @@ from typing import BinaryIO
 logger = logging.getLogger(__name__)
 
 _BLOCK_BYTES = 1 << 20
+
+
+def remove_unfinished_rewrites(store_folder: Path) -> None:
+    """Call while the server is not running. Each is a copy of the data that no erasure reaches."""
+    for path in store_folder.glob("temp-rewriteaof-*.aof"):
+        path.unlink()
 
 
 def cut_trailing_zeros(store_folder: Path) -> None:

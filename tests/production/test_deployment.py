@@ -1,15 +1,18 @@
 """What Kubernetes, proxies, ACLs, replicas and power cuts do to the service."""
 
 import os
+import signal
 import socket
 import time
 
 import pytest
+import redis
 
 from app.runtime.locks import locked
 from app.runtime.scratch import scratch_folder, sweep
 from app.settings import load_settings, unknown_variables
 from app.store.connection import RIGHTS
+from app.store.embedded import EmbeddedServer
 from propensity.model.errors import InvalidInput
 from tests.support.api import ok, problem
 from tests.support.processes import status_of
@@ -109,6 +112,20 @@ def test_zeros_after_a_power_cut_are_cut_off_and_other_damage_is_refused(make_se
     file.write_bytes(damaged := bytes(100) + file.read_bytes())
     assert "Restore a backup" in service.refusal()
     assert file.read_bytes() == damaged
+
+
+def test_a_rewrite_that_a_crash_broke_off_leaves_no_copy_of_the_data(tmp_path):
+    def copies():
+        return list(tmp_path.glob("store/temp-*"))
+
+    server = EmbeddedServer(tmp_path, "always")
+    with server.running(), redis.Redis.from_url(server.url) as client:
+        client.set("key", "value")
+        client.config_set("rdb-key-save-delay", 60_000_000)
+        client.bgrewriteaof()
+        eventually(copies)
+        os.killpg(client.info()["process_id"], signal.SIGKILL)
+        eventually(lambda: not copies())
 
 
 def test_scratch_space_is_held_by_a_files_lock_as_nfs_needs(tmp_path):
