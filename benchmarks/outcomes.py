@@ -20,8 +20,8 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-import propensity
 from benchmarks import harness
+from propensity import evaluate
 
 ROWS = 10_000_000
 ROWS_PER_WRITE = 250_000
@@ -67,14 +67,12 @@ def write_tables(folder, rows):
 
 def ours(folder, table):
     if table == "none":
-        return estimate_of(propensity.evaluate(folder / "joined.csv", unit="row"), "new")
+        return estimate_of(evaluate(folder / "joined.csv", unit="row"), "new")
     if table == "target":
-        result = propensity.evaluate(
-            folder / "joined.csv", target=folder / "target.csv", unit="row"
-        )
+        result = evaluate(folder / "joined.csv", target=folder / "target.csv", unit="row")
         return estimate_of(result, "target")
     outcomes = folder / f"{table}.csv"
-    result = propensity.evaluate(folder / "decisions.csv", outcomes=outcomes, unit="row")
+    result = evaluate(folder / "decisions.csv", outcomes=outcomes, unit="row")
     return estimate_of(result, "new")
 
 

@@ -89,8 +89,8 @@ class Filling:
         for group in self._batch.choices():
             self._action[group.rows] = group.positions
             choice = Choice(group.stored.context, group.eligible)
-            for slots, rows in split_by(self._slots, group.rows):
-                self._fill(group, choice, rows, slots)
+            for slots, part in split_by(self._slots, group.rows):
+                self._fill(group, choice, part, slots)
             if self._held_actions >= _ACTIONS_AT_ONCE:
                 self._join_held()
         self._join_held()
@@ -195,7 +195,7 @@ class Filling:
             unplaced = logging < SMALLEST_DRAWABLE
             for name, placements in targets.items():
                 for part, never in (
-                    ("uncovered", unplaced.all(axis=1)[:, None]),
+                    ("uncovered", np.asarray(unplaced.all(axis=1, keepdims=True))),
                     ("unplaced", unplaced),
                 ):
                     mass = np.minimum((placements * never).sum(axis=0), 1.0)

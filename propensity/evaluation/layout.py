@@ -55,7 +55,13 @@ def layout_of(
     chosen = file.options.action
     action = None if chosen is None else columns.named(table, chosen)
     if action is None and (action := columns.find(table, "action")) is None:
-        raise columns.missing(table, "probability" if holds == "list" else "action")
+        if holds != "list":
+            raise columns.missing(table, "action")
+        fault = (
+            "has no probability column and no action column; give each action a row, with its id "
+            "under `action` and, unless they are equally likely, its `probability`"
+        )
+        raise columns.column_problem("missing_column", table, "probability", fault)
     taken = {action, *values.values()}
     taken.update(at for role in _MEASURES for at in columns.candidates(table, role))
     others = {
@@ -115,7 +121,7 @@ def _context(table: Table, file: LogFile, among: dict[str, int]) -> str | None:
     position = None if chosen is None else columns.named(table, chosen)
     if position is None:  # several keys such as user_id and segment are no ambiguity
         position = next(iter(columns.candidates(table, "context")), None)
-    return table.columns[position] if position in among.values() else None
+    return table.columns[position] if position is not None and position in among.values() else None
 
 
 def _position_in(file: LogFile, name: str, context: str | None, holds: Holds) -> int | None:

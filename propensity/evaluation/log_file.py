@@ -26,7 +26,7 @@ SETTABLE: Final = (
 _FOUND_BY_EXACT_NAME = ("eligibility", "version", "placements", "exposure")
 _NUMERIC = ("propensity", "reward", "estimate", "cost", "placements", "exposure")
 _FIXED_BY_FORMAT = (
-    *("action", "propensity", "reward", "cost", "propensity_scale"),
+    *("action", "propensity", "propensity_scale"),
     *("row_weight", "keep_probability", "slate"),
 )
 
@@ -52,9 +52,7 @@ class LogFile:
         self._labels: set[str] = set()
         self._filters: list[tuple[Callable[[Chunk], pl.Series], Counted | None]] = []
         self._steps: list[Step] = []
-        for name in _FIXED_BY_FORMAT if table.roles else ():
-            if getattr(options, name) is not None:
-                raise inapplicable(name, f"{table.name} is {table.format_name}, which settles that")
+        self.refuse_if_fixed(*_FIXED_BY_FORMAT)
         given = [name.strip() for name in (options.header or "").split(",")]
         if options.header is not None and table.columns[: len(given)] != given:
             message = (
@@ -62,6 +60,13 @@ class LogFile:
                 f"choose among those, set {option('action')}, {option('reward')} and so on."
             )
             findings.note(Notice(code="header_unused", message=message))
+
+    def refuse_if_fixed(self, *option_names: str) -> None:
+        """Some formats say themselves what their columns mean."""
+        table = self.table
+        for name in option_names if table.roles else ():
+            if getattr(self.options, name) is not None:
+                raise inapplicable(name, f"{table.name} is {table.format_name}, which settles that")
 
     def position(self, role: str) -> int | None:
         chosen = getattr(self.options, role) if role in SETTABLE else None

@@ -17,7 +17,7 @@ from pydantic import (
     model_validator,
 )
 
-from propensity.evaluation.period import Period as Period
+from propensity.evaluation.period import Period
 from propensity.model.errors import shown
 from propensity.model.spec import MAX_METRICS, MAX_SLOTS, Policy
 from propensity.model.wording import option

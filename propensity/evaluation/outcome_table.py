@@ -22,6 +22,7 @@ SLOT: Final = "outcome_slot"
 PLACE: Final = "outcome place"  # one number for an outcome's file and line
 REWARD: Final = "outcome reward"
 ACTION: Final = "outcome action"  # where both tables name one, and it is not what joins them
+TIME: Final = "outcome time"  # where it tells which outcome came first
 _LINES_A_FILE = 1 << 40
 _DESCRIPTIVE = ("time", "user", "context", "action", "position")
 
@@ -48,7 +49,7 @@ class OutcomeTable:
         return [REWARD] * self.has_reward + list(self.metrics.values())
 
     def read(self, file: LogFile) -> Iterator[pl.DataFrame]:
-        """Frames of `event_id`, PLACE and `values`, and perhaps SLOT and ACTION."""
+        """Frames of `event_id`, PLACE and `values`, and perhaps SLOT, ACTION and TIME."""
         bad_rows, layouts = BadRows(self._sources), set()
         place = pl.col(FILE).cast(pl.Int64) * _LINES_A_FILE + pl.col(LINE)
         for order, table in self._reader.open_each(self._sources, lambda _: None):
@@ -95,6 +96,11 @@ class OutcomeTable:
         actions = columns.candidates(table, "action")
         if self.slot != "action" and len(actions) == 1 and file.sole("action") is not None:
             wanted[ACTION] = Column(actions[0], lists=True)
+        if (
+            self._options.combine == "first"
+            and len(times := columns.candidates(table, "time")) == 1
+        ):
+            wanted[TIME] = Column(times[0], times=True)
         for name in self._options.metrics or ():
             if (at := columns.named(table, name)) is not None:
                 self.metrics[name] = f"outcome metric {len(self.metrics)}"
@@ -140,6 +146,8 @@ class OutcomeTable:
             cells[SLOT] = slots
         if ACTION in chunk.raw.columns:
             cells[ACTION] = chunk.text(ACTION)
+        if TIME in chunk.raw.columns:
+            cells[TIME] = chunk.times(TIME, optional=True)
         for key in set(self.values).intersection(chunk.raw.columns):
             cells[key] = chunk.numbers(key, booleans=True, if_empty=None, may_be_missing=True)
         if REWARD in cells:

@@ -16,6 +16,7 @@ from propensity.evaluation.outcome_table import (
     PLACE,
     REWARD,
     SLOT,
+    TIME,
     OutcomeTable,
     own_reward,
 )
@@ -97,8 +98,8 @@ class Outcomes:
             for rows in stream:
                 self._buckets.add(rows.to_frame().drop_nulls("event_id"))
             for frame in self._buckets.whole():
-                if (rows := self._join(frame)) is not None:
-                    yield rows
+                if (found := self._join(frame)) is not None:
+                    yield found
         self._report_unmatched()
         self._findings.note(*self._doubts())
 
@@ -108,7 +109,7 @@ class Outcomes:
         if PLACE not in frame.columns:
             empty = dict.fromkeys(values, pl.lit(None, pl.Float64))
             frame = frame.with_columns(**empty, **{PLACE: pl.lit(None, pl.Int64)})
-        theirs = [PLACE, *values, *({ACTION} & set(frame.columns))]
+        theirs = [PLACE, *values, *({ACTION, TIME} & set(frame.columns))]
         is_outcome = frame[PLACE].is_not_null()
         outcomes = frame.select(*keys, *theirs).filter(is_outcome)
         decisions = frame.drop(theirs).filter(~is_outcome)
@@ -144,6 +145,8 @@ class Outcomes:
         cells, way, keys = pl.col(self._table.values), self._options.combine, self._keys
         if outcomes["event_id"].n_unique() == outcomes.height:
             return outcomes.select(*keys, cells, PLACE, count=pl.lit(1))
+        if TIME in outcomes.columns:
+            outcomes = outcomes.sort(TIME, PLACE, nulls_last=True)
         total = pl.when(cells.count() > 0).then(cells.sum())
         combined = {"sum": total, "max": cells.max()}.get(way or "", cells.first(ignore_nulls=True))
         grouped = outcomes.group_by(keys).agg(combined, pl.col(PLACE).first(), count=pl.len())

@@ -23,8 +23,10 @@ _CLOCK = re.compile(
     r"(?:t|,? +)(\d\d?)(:\d\d(?::\d\d(?:\.\d+)?)?) ?([ap]m)? ?(?:z|utc|gmt)? ?([+-]\d\d:?\d\d)?$",
     re.IGNORECASE,
 )
-_DATES = ("%Y-%m-%d", "%Y/%m/%d", "%Y.%m.%d", "%d.%m.%Y")
-_DATES += tuple(form % month for form in ("%%d %s %%Y", "%s %%d %%Y") for month in ("%b", "%B"))
+_DATES = (
+    *("%Y-%m-%d", "%Y/%m/%d", "%Y.%m.%d", "%d.%m.%Y"),
+    *("%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y"),
+)
 _BY_ORDER = {"dmy": "%d/%m/%Y", "mdy": "%m/%d/%Y"}
 _LONGEST = 100
 

@@ -26,6 +26,7 @@ _NEVER_SHOWN = Counted(
 
 def want_rewards(file: LogFile, largest: float | None) -> None:
     """A reward above `largest` makes its row bad."""
+    file.refuse_if_fixed("reward", "cost")
     key = "cost" if file.options.cost is not None or "cost" in file.table.roles else "reward"
     file.want(key)
     if key == "reward":
@@ -197,7 +198,8 @@ def _is_importance_weight(values: pl.Series, rows: Rows) -> bool:
         return False
     implied = (values * rows.propensity).to_numpy()
     targets = [target.probability.to_numpy() for target in rows.targets.values()]
-    return any(not (np.abs(implied - p) > 0.01 * p).any() for p in (1.0, *targets))
+    targets.append(np.ones(len(rows)))
+    return any(not (np.abs(implied - p) > 0.01 * p).any() for p in targets)
 
 
 def _unused_weight(table: Table, at: int, *, is_rate: bool) -> Notice:

@@ -20,6 +20,7 @@ from propensity.tables.source import Notice
 
 _EXAMPLES = 3
 _MOST_REMEMBERED = 1_000
+_ROUNDED = r"^\d(\.\d+)?[eE]\+\d\d$"  # as in 1.23457E+17
 
 
 def tidy(id_: str) -> str:
@@ -123,6 +124,8 @@ class Spelling:
             return
         contrast = f"It has {listed(theirs)} where the log has {listed(self.absent)}"
         remedy = "spell the ids alike (they are text, so 7, 7.0 and 007 differ)"
+        if theirs[0].startswith("["):
+            remedy = "give each id of a list its own row"
         if self.role == "action":
             raise InvalidInput(
                 "no_overlap",
@@ -175,17 +178,36 @@ class Matcher:
 
     def lookalikes(self, ids: pl.Series) -> Indices:
         """For each id, the place of one in the table that looks like it, or −1."""
-        loose, originals = self._loose
-        places = loose.places(loosened(ids))
-        return np.where(places < 0, -1, originals[places])
+        places = self._loose.find(loosened(ids))
+        if (is_rounded := ids.str.contains(_ROUNDED).fill_null(False).to_numpy()).any():
+            places = np.where((places < 0) & is_rounded, self._rounded.find(_rounded(ids)), places)
+        return places
 
     @cached_property
-    def _loose(self) -> tuple[Ids, Indices]:
-        texts = loosened(self.ids.texts)
-        loose = Ids(texts)
-        originals = np.zeros(len(loose) + 1, np.intp)
-        originals[loose.places(texts)] = np.arange(len(texts))
-        return loose, originals
+    def _loose(self) -> "_Forms":
+        return _Forms(loosened(self.ids.texts))
+
+    @cached_property
+    def _rounded(self) -> "_Forms":
+        return _Forms(_rounded(self.ids.texts))
+
+
+class _Forms:
+    """Another form of each of a table's ids, which several may share."""
+
+    def __init__(self, forms: pl.Series) -> None:
+        self._ids = Ids(forms)
+        self._originals = np.full(len(self._ids) + 1, -1, np.intp)  # the last answers the place −1
+        self._originals[self._ids.places(forms)] = np.arange(len(forms))
+
+    def find(self, forms: pl.Series) -> Indices:
+        """The place of an id that has each form, or −1."""
+        return self._originals[self._ids.places(forms)]
+
+
+def _rounded(ids: pl.Series) -> pl.Series:
+    """To the six digits that a spreadsheet saves of a long number."""
+    return ids.cast(pl.Float64, strict=False).round_sig_figs(6).cast(pl.String).fill_null("")
 
 
 def _sample(ids: pl.Series, places: Indices) -> dict[str, int]:

@@ -230,7 +230,7 @@ def _or_set(role: str) -> str:
 
 def _hint(table: Table, role: str) -> str | None:
     """For a column that holds the role in another form, which renaming would make it misread."""
-    forms = {
+    forms: dict[str, list[tuple[str, str, str | None]]] = {
         "reward": [("cost", "is a cost, where less is better", None)],
         "propensity": [
             ("log_propensity", "is its natural logarithm", "log"),

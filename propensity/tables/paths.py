@@ -24,10 +24,11 @@ _MARKER = re.compile(
     r"_SUCCESS|_(committed|started)_.*|_(common_)?metadata|\..*\.crc|[^.]*manifest"
 )
 _PARQUET = re.compile(r".*\.(parquet|parq|pq)", re.IGNORECASE)
-# Hive, Athena and Redshift give their files no suffix.
+# Hive, Athena and Redshift give their files no suffix. A part in a packing that cannot be read
+# counts too, so that it is refused and not left out.
 _PART = re.compile(
-    r"([^.]*|.*\.(csv|tsv|jsonl?|ndjson|dsjson|vw|avro|orc|arrows?|feather|ipc))"
-    r"(\.(gz|zstd?|bz2|xz|zip))?",
+    r"([^.]*|part-.*\.txt|.*\.(csv|tsv|jsonl?|ndjson|dsjson|vw|avro|orc|arrows?|feather|ipc))"
+    r"(\.(gz|zstd?|bz2|xz|zip|deflate|snappy|lz4|lzo))?",
     re.IGNORECASE,
 )
 

@@ -148,3 +148,15 @@ def test_an_outcome_that_names_another_action_is_counted_and_told(analyst):
 def test_parts_must_agree_on_what_the_reward_is(analyst):
     parts = ["event_id,click\ne1,1\n", "event_id,revenue\ne3,30\n"]
     analyst.refusal("files_disagree", LOG, outcomes=parts)
+
+
+def test_the_first_outcome_is_the_earliest(analyst):
+    orders = "event_id,time,revenue\ne3,,9\ne3,2026-01-02,5\ne3,2026-01-01,2\ne3,2026-01-01,3\n"
+    assert analyst.ipw(LOG, outcomes=orders, combine="first") == 2
+
+
+def test_outcomes_replace_the_costs_of_a_vowpal_wabbit_log(analyst):
+    log = '{"_label_cost":-1,"EventId":"e","a":[1,2],"p":[0.5,0.5]}\n'
+    tables = {"target": "action\n1\n", "outcomes": "event_id,paid\ne,3\n"}
+    answer = analyst.evaluate(log, reward="paid", **tables)
+    assert (answer.targets["target"].ipw.estimate, codes(answer)) == (6, ["ignored_columns"])

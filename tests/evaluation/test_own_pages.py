@@ -150,3 +150,23 @@ def test_single_decisions_and_pages_share_a_log_and_a_deleted_context_breaks_not
     assert (answer["decisions"], answer["skipped"]) == (5, 0)
     assert values(answer, "all", "late") == pytest.approx([(2 + 3 * 3) / 5, (1 + 3) / 2])
     assert "partial_target" in [found["code"] for found in answer["targets"]["late"]["warnings"]]
+
+
+@pytest.mark.parametrize("slate", [None, {"size": 2}])
+def test_an_inline_experiment_that_gains_a_target_goes_on_serving_the_old_one(slot, client, slate):
+    spec = {"window": 0.01, "design": {"kind": "uniform"}, "reward": {"default": 1}, "slate": slate}
+    old, new = {"old": {"kind": "uniform"}}, {"new": {"kind": "ranking"}}
+    request, slots = {"context": None, "estimates": ESTIMATES}, slate["size"] if slate else 1
+    slot.put(targets=old, **spec).act_batch([request] * 3)
+    slot.put(targets=old | new, baseline="old", **spec).wait_until_closed()
+    answer = evaluated(slot)
+    assert (values(answer, "old"), answer["targets"]["new"]["ipw"]) == ([slots], None)
+    slot.act_batch([request] * 20)
+    slot.wait_until_closed()
+    export = client.post("/evaluate", params={"experiment": slot.name}, content=slot.export())
+    later = slot.log().drop_nulls("target_new")
+    weights = later["exposure_new"] / later["exposure"] if slate else later["target_new"] * 4
+    for answer in (evaluated(slot), ok(export)):
+        assert (answer["decisions"], answer["targets"]["new"]["rows"]) == (23, 20 * slots)
+        assert values(answer, "old", "new") == pytest.approx([slots, weights.sum() / 20])
+        assert "partial_target" in [found["code"] for found in answer["targets"]["new"]["warnings"]]

@@ -134,3 +134,19 @@ def test_integer_ids_match_their_text(analyst):
         {"user_id": [1.0, 2.0], "item_id": [7, 8], "pscore": [0.5, 0.5], "click": [1, 1]}
     )
     assert analyst.ipw(log, target="user_id,item_id,probability\n1,7,1\n2,7,1\n") == 1
+
+
+@pytest.mark.parametrize(
+    ("logged", "is_near"),
+    [("1.23457E+17", True), ("1.2345678901234568e+17", True), ("1.23458E+17", False)],
+)
+def test_a_long_id_that_was_rounded_is_a_near_miss(analyst, logged, is_near):
+    log = f"user,action,propensity,reward\n{logged},a,0.5,1\nu,a,0.5,1\n"
+    answer = analyst.evaluate(log, target="user,action\n123456789012345678,a\nu,a\n*,b\n")
+    assert (answer.targets["target"].ipw.estimate, "lookalike_ids" in codes(answer)) == (1, is_near)
+
+
+def test_a_list_in_one_cell_is_told_to_take_a_row_for_each_action(analyst):
+    log = "user,action,propensity,reward\nu,1,0.5,1\n"
+    problem = analyst.refusal("no_overlap", log, target='{"user": "u", "action": [1, 2]}\n')
+    assert "its own row" in problem.detail

@@ -14,6 +14,7 @@ import polars as pl
 
 from propensity.model.errors import InvalidInput
 from propensity.model.limits import MIB
+from propensity.model.wording import option
 from propensity.tables.formats import Reading
 from propensity.tables.table import CHUNK_ROWS, FAULT, LINE, Column, Table
 from propensity.tables.text import Text, line_blocks
@@ -50,7 +51,8 @@ def multi_slot(place: str) -> InvalidInput:
     return InvalidInput(
         "multi_slot_log",
         f"{place} marks a multi-slot decision, which cannot be evaluated as one action; write a "
-        "row for each slot, with its action, propensity and reward",
+        "row for each slot, with its page, position, action, propensity and reward, and set "
+        f"{option('slate')} to the page's column",
     )
 
 
