@@ -2,10 +2,6 @@
 
 import os
 
-from app.runtime.processor import avoid_slow_instructions
-
-avoid_slow_instructions()
-
 # Before NumPy loads. Our products are small, and BLAS threads only slow them on busy cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
