@@ -7,14 +7,13 @@ from pathlib import Path
 from tempfile import mkdtemp
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
-from app.jobs.own_log import OwnLog, Snapshot
-from app.jobs.totals_cache import TotalsCache
+from app.jobs.own_log import OwnLog, Snapshot, despite_removals
+from app.jobs.totals_cache import TotalsCache, prune
 from app.settings import Settings
 from app.store.experiments import Experiment
 from app.store.reader import ExperimentReader, open_store
 from propensity.evaluation.answers import Evaluation
 from propensity.evaluation.options import EvaluationOptions
-from propensity.model.errors import Problem, Unavailable
 from propensity.report.headline import Estimator
 from propensity.tables.source import Source
 
@@ -22,7 +21,6 @@ if TYPE_CHECKING:
     from propensity.evaluation.evaluate import Reduction
 
 Format = Literal["json", "html", "view", "summary"]
-TRIES = 2
 
 
 class Request(NamedTuple):
@@ -58,17 +56,7 @@ def evaluate_upload(
 def evaluate_own_log(
     settings: Settings, experiment: Experiment, request: Request, scratch: Path
 ) -> str:
-    for _ in range(TRIES):
-        try:
-            return _evaluate_snapshot(settings, experiment, request, scratch)
-        except FileNotFoundError:
-            pass
-        except Problem as problem:
-            if problem.code not in ("no_such_file", "object_changed"):
-                raise
-    raise Unavailable(
-        "log_changed", "Files left the log while it was read, by erasure or retention. Try again."
-    )
+    return despite_removals(lambda: _evaluate_snapshot(settings, experiment, request, scratch))
 
 
 def _evaluate_snapshot(
@@ -106,7 +94,7 @@ def _reductions(
     spec = experiment.spec.model_dump_json(exclude={"ramp", "design"})
     asked = options.model_dump_json(exclude={"level", "looks", "horizon"})
     question = repr((cluster.VERSIONS, spec, asked, outages, settings.max_id_length))
-    cache = TotalsCache(settings, experiment.uid, question)
+    cache = TotalsCache(settings, snapshot.totals_name, question)
     lasting = [source for source in snapshot.sources if source.fingerprint]
     passing = [source for source in snapshot.sources if not source.fingerprint]
     groups = [*cluster.grouped(lasting), *([passing] if passing or not lasting else [])]
@@ -133,9 +121,12 @@ def _reductions(
                         scratch=scratch,
                         limits=limits,
                         outages=outages,
+                        is_part=True,
                     )
                 cache.put(group, reduction)
             yield reduction
+    if cache.has_grown:
+        prune(settings)
 
 
 def _written(evaluation: Evaluation, request: Request, logs: list[str], tables: list[str]) -> str:

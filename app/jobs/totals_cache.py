@@ -20,16 +20,16 @@ from propensity.tables.source import Source
 if TYPE_CHECKING:
     from propensity.evaluation.evaluate import Reduction
 
-# Also the longest that an erased user's share in a total outlives the erasure on another replica.
 UNUSED_SECONDS = 7 * 86_400
 
 
 class TotalsCache:
-    def __init__(self, settings: Settings, uid: str, question: str) -> None:
-        """`question` holds all that totals depend on beside their files."""
-        self._folder = settings.totals_dir / uid
+    def __init__(self, settings: Settings, name: str, question: str) -> None:
+        """`name` is its folder's, and `question` all that totals depend on beside their files."""
+        self._folder = settings.totals_dir / name
         self._is_on = settings.totals_bytes > 0
         self._question = question
+        self.has_grown = False
 
     def has(self, files: Sequence[Source]) -> bool:
         return (path := self._path(files)) is not None and path.exists()
@@ -56,6 +56,7 @@ class TotalsCache:
             try:
                 staged.write_bytes(_checksum(content) + content)
                 staged.rename(path)
+                self.has_grown = True
             finally:
                 staged.unlink(missing_ok=True)
 

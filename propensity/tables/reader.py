@@ -89,7 +89,7 @@ class Reader:
         if source.frame is not None:
             return None
         with SourceFile(source) as file:
-            if file.read(4) != _PARQUET:
+            if file.read(4) != _PARQUET and not source.is_internal:
                 return None
             file.wait_for(file.size)
         from propensity.tables.formats.archive import archived_layout

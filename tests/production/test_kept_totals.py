@@ -4,10 +4,12 @@ import os
 import shutil
 import time
 
+import polars as pl
 import pytest
 
 from app.jobs.totals_cache import UNUSED_SECONDS, prune
 from app.settings import Settings
+from propensity.stats.hashing import stable_hashes
 from tests.support.api import ok
 from tests.support.processes import Service
 from tests.support.servers import eventually
@@ -60,7 +62,7 @@ def test_a_second_evaluation_does_not_read_the_files_and_survives_a_damaged_entr
     assert evaluation(slot) == first
 
 
-def test_new_rows_a_new_spec_a_new_context_and_an_erasure_all_count(own):
+def test_new_rows_a_new_spec_and_a_new_context_all_count(own):
     spec = {"window": 0.01, "reward": {"default": 1}, "targets": TARGETS}
     slot = own.slot("changing", **spec)
     log_more(slot, [{}] * 30)
@@ -79,12 +81,27 @@ def test_new_rows_a_new_spec_a_new_context_and_an_erasure_all_count(own):
         expected = ((log["action"] == best) / log["propensity"]).mean()
         assert checked(own, slot)["targets"]["late"]["ipw"]["estimate"] == pytest.approx(expected)
 
-    slot.put(**spec)
-    evaluation(slot)
-    assert ok(slot.client.delete(f"{slot.path}/log?user=u1")) == {"erased": 10}
-    assert checked(own, slot)["rows"] == 60
+
+def test_an_erased_user_leaves_nothing_in_the_totals(own):
+    slot = own.slot("erasing", window=0.01, reward={"default": 1}, targets=TARGETS)
+    users = ["leaver", "stayer", "stayer"] * 10
+    log_more(slot, [{"user": user, "attributes": {"town": f"{user}-town"}} for user in users])
+
+    def traces(user):
+        """Whether the entries hold the hash of the user's id, and the name of their segment."""
+        kept = b"".join(path.read_bytes() for path in entries(own))
+        return stable_hashes(pl.Series([user])).tobytes() in kept, f"{user}-town".encode() in kept
+
+    assert evaluation(slot, by="town")["rows"] == 30
+    assert traces("leaver") == (True, True)
+    assert ok(slot.client.delete(f"{slot.path}/log?user=leaver")) == {"erased": 10}
+    assert traces("leaver") == (False, False)
+    assert evaluation(slot, by="town")["rows"] == 20
+    assert (traces("leaver"), traces("stayer")) == ((False, False), (True, True))
+    checked(own, slot, by="town")
 
 
+@pytest.mark.slow
 def test_an_outcome_that_comes_after_an_evaluation_counts(own):
     metrics = {"spend": {"window_seconds": 12, "max": 100}}
     slot = own.slot("late", window=0.01, targets=TARGETS, metrics=metrics)
@@ -94,6 +111,15 @@ def test_an_outcome_that_comes_after_an_evaluation_counts(own):
     ok(slot.client.post("/reward", json={"experiment": slot.name, **outcome}))
     eventually(lambda: evaluation(slot)["metrics"]["spend"]["rows"] == 20, interval=1)
     assert checked(own, slot)["metrics"]["spend"]["logging_value"] == 50 / 20
+
+
+@pytest.mark.slow
+def test_the_service_keeps_no_more_than_its_limit(tmp_path):
+    with Service(tmp_path, totals_bytes=100) as small:
+        slot = small.slot(window=0.01, targets=TARGETS)
+        log_more(slot, [{}] * 5)
+        assert evaluation(slot)["rows"] == 5
+        assert not entries(small)
 
 
 def test_pruning_drops_the_unused_and_then_the_least_recent(tmp_path):
