@@ -4,6 +4,7 @@ from collections.abc import Collection
 from datetime import date
 from typing import Final
 
+import numpy as np
 import polars as pl
 
 from propensity.evaluation.log_file import LogFile, inapplicable
@@ -41,6 +42,9 @@ def want_unit(file: LogFile, chosen: str | None, default: str) -> None:
         file.want_as_label("context")
         return
     file.add("unit", Column(position, lists=True), "unit")
+    # R writes a missing user as NA. In another column, such as a country, that may be a value.
+    is_user = position in columns.candidates(file.table, "user")
+    has_na = is_user and file.table.spreadsheet and not file.is_own
 
     def step(chunk: Chunk, rows: Rows) -> Rows:
         if (units := chunk.raw["unit"]).dtype.is_integer():
@@ -48,8 +52,10 @@ def want_unit(file: LogFile, chosen: str | None, default: str) -> None:
         units = chunk.text("unit")
         if file.table.spreadsheet:
             units = units.str.strip_chars()
-        is_empty = (units.str.len_bytes() == 0).fill_null(False)
-        return rows.replace(unit=units.set(is_empty, None) if is_empty.any() else units)
+        is_empty = (units == "") | (units == "NA") if has_na else units == ""
+        if is_empty.any():
+            units = units.set(is_empty.fill_null(False), None)
+        return rows.replace(unit=units)
 
     file.then(step)
 
@@ -135,7 +141,10 @@ def groupings(file: LogFile) -> list[str]:
 
 
 def _days(times: pl.Series) -> pl.Series:
-    return (times.to_physical() // _MICROS_A_DAY).cast(pl.Int32)
+    micros = times.to_physical()
+    if micros.has_nulls():
+        return (micros // _MICROS_A_DAY).cast(pl.Int32)
+    return pl.Series((micros.to_numpy() // _MICROS_A_DAY).astype(np.int32))  # thrice as fast
 
 
 def _day(text: str) -> int:

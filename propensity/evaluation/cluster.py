@@ -1,4 +1,4 @@
-"""Evaluation on a Dask cluster. Workers turn files into totals, which merge where they are asked."""
+"""Evaluation on a Dask cluster. Workers turn files into totals, which the caller merges."""
 
 import hashlib
 from collections import deque
@@ -14,7 +14,7 @@ import polars as pl
 
 from propensity import __version__
 from propensity.evaluation.answers import Evaluation
-from propensity.evaluation.evaluate import Reduction, conclude, merge, reduce_log, splits_by_file
+from propensity.evaluation.evaluate import Reduction, conclude, merge, reduce_log
 from propensity.evaluation.options import EvaluationOptions
 from propensity.model.errors import InvalidInput, TooLarge, Unavailable, shown
 from propensity.model.limits import MIB, Limits
@@ -91,11 +91,11 @@ def evaluate_on_cluster(
     limits: Limits,
     progress: Progress,
 ) -> Evaluation:
-    if not splits_by_file(options, bool(tables["outcomes"])):
+    if tables["outcomes"]:
         raise InvalidInput(
             "cannot_distribute",
-            f"{option('slate')} and {option('outcomes')} pair rows across files, which a cluster "
-            f"reads apart; leave {option('dask')} out",
+            "an outcome may belong to any of the log's files, which a cluster reads apart; "
+            f"join the outcomes to the log first, or leave {option('dask')} out",
         )
     for source in logs:
         if not is_shared(source, scratch):
@@ -113,7 +113,14 @@ def evaluate_on_cluster(
             progress(done / len(groups))
             yield reduction
 
-    return conclude(merge(reductions(), scratch), options)
+    total = merge(reductions(), scratch)
+    if total.page_ids.repeats():
+        raise InvalidInput(
+            "cannot_distribute",
+            f"some pages of {option('slate', options.slate)} have slots in several files, which a "
+            f"cluster reads apart; keep each page in one file, or leave {option('dask')} out",
+        )
+    return conclude(total, options)
 
 
 def is_shared(source: Source, scratch: Path) -> bool:
@@ -196,7 +203,7 @@ def _reduce(logs: list[Source], task: Task) -> Reduction | None:
             for role, found in task.tables.items()
         }
         try:
-            reduction = reduce_log(
+            return reduce_log(
                 logs,
                 task.options,
                 target=tables.get("target", ()),
@@ -205,10 +212,10 @@ def _reduce(logs: list[Source], task: Task) -> Reduction | None:
                 scratch=scratch,
                 limits=task.limits,
                 outages=task.outages,
+                is_part=True,
             )
         except NeedsTheStoreError:
             return None
-        return reduction
 
 
 def _absolute(source: Source) -> Source:

@@ -15,7 +15,6 @@ from propensity.evaluation.reduction import (
     check_baseline,
     merge,
     reduce_log,
-    splits_by_file,
 )
 from propensity.evaluation.result import Question, summarise
 from propensity.model.errors import InvalidInput, shown
@@ -28,7 +27,7 @@ from propensity.tables.columns import listed
 from propensity.tables.source import Notice, Source
 from propensity.tables.streams import Progress
 
-__all__ = ["Reduction", "conclude", "evaluate", "merge", "reduce_log", "splits_by_file"]
+__all__ = ["Reduction", "conclude", "evaluate", "merge", "reduce_log"]
 
 
 def evaluate(

@@ -13,12 +13,14 @@ import polars as pl
 from numpy.typing import NDArray
 
 from propensity.model.errors import Conflict
+from propensity.tables.parallel import ahead
 
 Hashes = NDArray[np.uint64]
 
 RUN_LENGTH = 1_000_000
 SAMPLE_SIZE = 16_384
 _HASHES_AT_ONCE = 100_000  # few enough to be sorted in the cache
+_FEW_SUSPECTS = 16
 _RANGES = 4096
 _RANGE_STARTS = np.arange(_RANGES, dtype=np.uint64) << np.uint64(52)
 # Polars' hash may change with its version, so this also tells which hash made a run.
@@ -83,6 +85,12 @@ class EventIds:
     sample: IdSample = field(default_factory=IdSample)  # of further ids, which are in no run
     hash_kind: int | None = None
 
+    @classmethod
+    def of_distinct(cls, hashes: list[pl.Series]) -> "EventIds":
+        """Each of Polars' hashes once, so that any repeat comes from another part of the log."""
+        runs = (pl.concat(hashes).unique().sort().to_numpy(),) if hashes else ()
+        return cls(runs, hash_kind=_EMPTY)
+
     def __add__(self, other: "EventIds") -> "EventIds":
         if len({self.hash_kind, other.hash_kind} - {None}) > 1:
             raise Conflict(
@@ -109,13 +117,13 @@ class EventIds:
         readers = [run.read for run in spooled] + [_ranges_of(run) for run in held]
         total = sum(map(len, held)) + sum(int(run.starts[-1] - run.starts[0]) for run in spooled)
         step = max(1, _RANGES * _HASHES_AT_ONCE // max(total, 1))
-        repeats = self.sample.repeats()
-        for first in range(0, _RANGES if total else 0, step):
-            hashes = np.concatenate([read(first, min(first + step, _RANGES)) for read in readers])
-            if len(readers) > 1:
-                hashes.sort()
-            repeats += int(np.count_nonzero(hashes[1:] == hashes[:-1]))
-        return repeats
+
+        def repeats_from(first: int) -> int:
+            stop = min(first + step, _RANGES)
+            return _repeats_in(np.concatenate([read(first, stop) for read in readers]))
+
+        counts = ahead(repeats_from, range(0, _RANGES if total else 0, step))
+        return self.sample.repeats() + sum(count for _, count in counts)
 
 
 class EventIdCollector:
@@ -162,6 +170,17 @@ class EventIdCollector:
         run.sort()
         start, end = (run.searchsorted(np.uint64(_EMPTY), side) for side in ("left", "right"))
         return np.delete(run, slice(start, end)) if end > start else run
+
+
+def _repeats_in(hashes: Hashes) -> int:
+    """Their low halves sort twice as fast, and mostly show that there is no repeat to look for."""
+    halves = hashes.astype(np.uint32)
+    ordered = np.sort(halves)
+    suspects = ordered[1:][ordered[1:] == ordered[:-1]]
+    if len(suspects) < _FEW_SUSPECTS:
+        hashes = hashes[np.isin(halves, suspects, kind="sort")]
+    hashes = np.sort(hashes)
+    return int(np.count_nonzero(hashes[1:] == hashes[:-1]))
 
 
 def _starts(run: Hashes) -> NDArray[np.intp]:

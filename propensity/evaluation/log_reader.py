@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from propensity.evaluation.event_ids import EventIdCollector
+from propensity.evaluation.event_ids import EventIdCollector, EventIds
 from propensity.evaluation.findings import Counted, Findings
 from propensity.evaluation.log_file import SETTABLE, LogFile, inapplicable
 from propensity.evaluation.options import EvaluationOptions, LogOptions
@@ -22,7 +22,7 @@ from propensity.evaluation.outcomes import Outcomes
 from propensity.evaluation.pages import want_pages, whole_pages
 from propensity.evaluation.propensities import read_propensities
 from propensity.evaluation.rewards import want_rewards, want_thinning
-from propensity.evaluation.rows import Rows
+from propensity.evaluation.rows import Rows, given
 from propensity.model.limits import Limits
 from propensity.model.wording import option
 from propensity.tables.bad_rows import BadRows
@@ -52,8 +52,14 @@ class LogReader:
         progress: Progress | None = None,
         largest: float | None = None,
         outages: Sequence[Stretch] = (),
+        is_part: bool = False,
     ) -> None:
-        """A reward or an estimate beyond ±`largest` makes its row bad."""
+        """A reward or an estimate beyond ±`largest` makes its row bad.
+
+        `is_part` says that the log has other files, which are read elsewhere.
+        """
+        self.is_part = is_part
+        self.page_ids = EventIds()  # of a part's pages, once each, if a column groups them
         self.options = options
         self.reader = Reader(options, scratch=scratch, limits=limits, chosen_names=_named(options))
         self.findings = Findings(bad_rows=BadRows(sources))
@@ -79,6 +85,8 @@ class LogReader:
         stream = self._read(needs, outcomes)
         if outcomes is not None:
             stream = outcomes.joined(stream)
+        if self.is_part and self.options.slate is not None:
+            stream = self._noting_pages(stream)
         for rows in whole_pages(stream, self.options, findings, scratch):
             rows = _without_marked(rows)
             findings.rows_kept += len(rows)
@@ -117,6 +125,13 @@ class LogReader:
                 file.then(partial(_refuse_huge, file, self._largest))
             self.findings.refuse_disagreement()
             yield from file.rows(marked=file.is_paged or outcomes is not None)
+
+    def _noting_pages(self, stream: Iterator[Rows]) -> Iterator[Rows]:
+        found = []
+        for rows in stream:
+            found.append(given(rows.page).drop_nulls().hash().unique())
+            yield rows
+        self.page_ids = EventIds.of_distinct(found)
 
     def _check_options(self, file: LogFile, *, has_outcomes: bool) -> None:
         options = self.options

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import chain
 from pathlib import Path
 
@@ -25,6 +26,7 @@ from propensity.model.stored import StoredExperiment
 from propensity.model.wording import option
 from propensity.stats.rows import NO_DAY, CheckedRows
 from propensity.tables import columns
+from propensity.tables.parallel import ahead
 from propensity.tables.source import Source
 from propensity.tables.streams import Progress
 
@@ -44,6 +46,7 @@ class Reduction:
     estimates: tuple[str, float, float] | None = None  # the table's name, least and largest
     is_served: bool = True  # all of it is the service's log, and no part came as a user's file
     used_contexts: bool = False  # so that it may change with the stored contexts
+    page_ids: EventIds = field(default_factory=EventIds)  # a repeat is a page in two parts
 
     def __add__(self, other: "Reduction") -> "Reduction":
         return Reduction(
@@ -56,21 +59,20 @@ class Reduction:
             self.estimates or other.estimates,
             self.is_served and other.is_served,
             self.used_contexts or other.used_contexts,
+            self.page_ids + other.page_ids,
         )
 
 
 def merge(parts: Iterable[Reduction], scratch: Path) -> Reduction:
-    """Their sum, with the event ids on disk, so that memory does not grow with the parts."""
-    total, collector = Reduction(), EventIdCollector(scratch)
+    """Their sum, with the ids on disk, so that memory does not grow with the parts."""
+    total, events, pages = Reduction(), EventIdCollector(scratch), EventIdCollector(scratch)
     for part in parts:
-        collector.absorb(part.findings.event_ids)
-        total += replace(part, findings=replace(part.findings, event_ids=EventIds()))
-    return replace(total, findings=replace(total.findings, event_ids=collector.collected()))
-
-
-def splits_by_file(options: EvaluationOptions, has_outcomes: bool) -> bool:
-    """Whether files can be reduced apart. A page's slots, or an outcome, may be in any file."""
-    return options.slate is None and not has_outcomes
+        events.absorb(part.findings.event_ids)
+        pages.absorb(part.page_ids)
+        findings = replace(part.findings, event_ids=EventIds())
+        total += replace(part, findings=findings, page_ids=EventIds())
+    findings = replace(total.findings, event_ids=events.collected())
+    return replace(total, findings=findings, page_ids=pages.collected())
 
 
 def reduce_log(
@@ -85,8 +87,12 @@ def reduce_log(
     limits: Limits,
     progress: Progress | None = None,
     outages: Sequence[Stretch] = (),
+    is_part: bool = False,
 ) -> Reduction:
-    """`scratch` is a folder for temporary files. `progress` is told the share done, from 0 to 1."""
+    """`scratch` is a folder for temporary files. `progress` is told the share done, from 0 to 1.
+
+    `is_part` says that the result will be merged with that of the log's other files.
+    """
     report, reading = progress or (lambda _: None), 1.0 if stored is None else 0.5
     log = LogReader(
         logs,
@@ -95,10 +101,11 @@ def reduce_log(
         limits=limits,
         progress=lambda done: report(reading * done),
         outages=outages,
+        is_part=is_part,
     )
     tables = map(_parts, (target, estimates, outcomes))
     run = _Pass(log, options, stored, *tables, lambda done: report(reading + (1 - reading) * done))
-    return run.reduction(is_one_file=len(logs) == 1)
+    return run.reduction(is_one_file=len(logs) == 1 and not is_part)
 
 
 def baseline_of(options: EvaluationOptions, stored: StoredExperiment | None) -> str | None:
@@ -155,9 +162,10 @@ class _Pass:
         for source in self._sources:
             stream = source.fill(stream)
         totals = Totals()
-        for rows in stream:
+        summing = ahead(partial(Totals.of, baseline=baseline), map(self._checked, stream), 1)
+        for rows, part in summing:
             self._metrics.update(rows.metrics)
-            totals += Totals.of(self._checked(rows), baseline)
+            totals += part
         estimates = None
         if upload := self._estimates:
             upload.report_spelling()
@@ -173,6 +181,7 @@ class _Pass:
             estimates,
             log.is_served,
             any(isinstance(s, StoredTargets) and s.used_contexts for s in self._sources),
+            log.page_ids,
         )
 
     def _bind(self, file: LogFile) -> None:

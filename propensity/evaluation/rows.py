@@ -13,6 +13,8 @@ from propensity.stats.rows import Pages
 
 Mask = NDArray[np.bool_]
 
+_NULL = pl.Series([None], dtype=pl.Float64)
+
 
 @dataclass(frozen=True, slots=True)
 class TargetCells:
@@ -141,7 +143,7 @@ def given(cells: pl.Series | None) -> pl.Series:
 
 
 def nulls(rows: int) -> pl.Series:
-    return pl.repeat(None, rows, dtype=pl.Float64, eager=True)
+    return _NULL.new_from_index(0, rows)
 
 
 def numbers(values: Floats) -> pl.Series:

@@ -1,9 +1,10 @@
-"""A fast hash of ids that is the same on every machine and in every version.
+"""Fast hashes of ids. They are not meant to resist an attacker.
 
-Totals made at different times are added bucket by bucket, so this function must never change.
-Polars' own hash may change with any release. It is not meant to resist an attacker.
+Intervals depend on which units share a bucket, so `stable_hashes` is the same on every machine and
+must never change. Polars' own hash may change with any release.
 """
 
+from collections.abc import Callable
 from typing import Final, NamedTuple
 
 import numpy as np
@@ -24,15 +25,26 @@ _SLOT_BITS: Final = 14
 
 def stable_hashes(ids: pl.Series) -> Hashes:
     """Of each id's UTF-8 text, so that 7 and "7" are one id. A null counts as an empty text."""
+    return _by_text(ids, _of_texts)
+
+
+def quick_hashes(ids: pl.Series) -> Hashes:
+    """The same with Polars' hash, thrice as fast, for totals of one version of Polars."""
+    return _by_text(ids, lambda texts: texts.hash().to_numpy())
+
+
+def _by_text(ids: pl.Series, hashed: Callable[[pl.Series], Hashes]) -> Hashes:
     if ids.dtype in _SMALL_INTEGERS and len(ids) and not ids.has_nulls():
         numbers = ids.to_numpy().astype(np.int64, copy=False)
         least, most = int(numbers.min()), int(numbers.max())
         if most - least < len(ids) // 2:  # so few numbers are each written out just once
             texts = pl.Series(least + np.arange(most - least + 1)).cast(pl.String)
-            return stable_hashes(texts).take(numbers - least)
+            return hashed(texts).take(numbers - least)
     texts = ids.cast(pl.String)
-    if texts.has_nulls():
-        texts = texts.fill_null("")
+    return hashed(texts.fill_null("") if texts.has_nulls() else texts)
+
+
+def _of_texts(texts: pl.Series) -> Hashes:
     if not len(texts):
         return np.zeros(0, np.uint64)
     array = texts.to_arrow(compat_level=pl.CompatLevel.newest())

@@ -17,7 +17,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from propensity.model.context import Floats, Indices
-from propensity.stats.hashing import Hashes, numbering, stable_hashes
+from propensity.stats.hashing import Hashes, numbering, quick_hashes
 from propensity.stats.rows import CheckedRows
 
 # Of more actions, those with the smallest hashes are tested: the same in any order of merging.
@@ -49,9 +49,9 @@ class PropensitySums:
     def of(cls, rows: CheckedRows) -> "PropensitySums":
         if rows.actions is None or not len(rows.actions):
             return cls()
-        events, pages, keys = rows.events, rows.pages, stable_hashes(rows.actions)
+        events, pages, keys = rows.events, rows.pages, quick_hashes(rows.actions)
         if pages is not None:
-            keys += pages.positions.astype(np.uint64) * _POSITION_STEP
+            keys = keys + pages.positions.astype(np.uint64) * _POSITION_STEP
             if events is not None:
                 events = events[pages.starts].repeat(np.diff(pages.starts, append=len(events)))
         codes, kept, examples = numbering(keys, MOST_ACTIONS)

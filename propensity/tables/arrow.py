@@ -69,8 +69,9 @@ class ArrowTable(Table):
             closing(self._batches(sorted(set(paths.values())))) as batches,
         ):
             for batch in batches:
-                for start in range(0, len(batch), 2 * rows):
-                    part = batch.slice(start, 2 * rows)
+                step = ceil(len(batch) / ceil(len(batch) / (3 * rows))) if len(batch) else 1
+                for start in range(0, len(batch), step):
+                    part = batch.slice(start, step)
                     cells = {key: as_cells(_array(part, paths[key]), wanted[key]) for key in wanted}
                     lines = pl.int_range(done + 1, done + 1 + len(part), eager=True)
                     done += len(part)

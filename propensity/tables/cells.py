@@ -239,6 +239,8 @@ class Cells:
         """Formats that have a null of their own, and the service's exports, need no marker."""
         if not self._table.spreadsheet or self._exported:
             return cells
+        if all_within(cells.str.len_bytes(), 5, float("inf")):  # longer than any marker
+            return cells
         is_marker = cells.is_in(_NULL_MARKERS)
         return cells.set(is_marker.fill_null(False), None) if is_marker.any() else cells
 

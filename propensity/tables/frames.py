@@ -50,7 +50,7 @@ class FrameTable(ArrowTable):
 
     def _batches(self, paths: list[FieldPath]) -> Generator[pa.RecordBatch]:
         names = sorted({path[0] for path in paths})
-        yield from self._frame.batches(names, rows_per_chunk(len(names)))
+        yield from self._frame.batches(names, 2 * rows_per_chunk(len(names)))
 
     def _failure_reported(self) -> AbstractContextManager[None]:
         return failure_reported(self.name)

@@ -1,8 +1,9 @@
-"""Parsing that runs ahead of the caller. Polars and NumPy let other threads run meanwhile."""
+"""Work that runs ahead of the caller. Polars and NumPy let other threads run meanwhile."""
 
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextvars import copy_context
 from typing import TypeVar
 
 import numpy as np
@@ -11,18 +12,18 @@ from numpy.typing import NDArray
 from propensity.model.limits import MIB
 
 Part = TypeVar("Part")
-Parsed = TypeVar("Parsed")
+Done = TypeVar("Done")
 Bytes = NDArray[np.uint8]
 
 
 def ahead(
-    parse: Callable[[Part], Parsed], parts: Iterable[Part], threads: int = 2
-) -> Generator[tuple[Part, Parsed]]:
+    work: Callable[[Part], Done], parts: Iterable[Part], threads: int = 2
+) -> Generator[tuple[Part, Done]]:
     """Each part with its result, in order, while the next `threads` parts are under way."""
     with ThreadPoolExecutor(threads) as pool:
-        pending: deque[tuple[Part, Future[Parsed]]] = deque()
+        pending: deque[tuple[Part, Future[Done]]] = deque()
         for part in parts:
-            pending.append((part, pool.submit(parse, part)))
+            pending.append((part, pool.submit(copy_context().run, work, part)))
             if len(pending) > threads:
                 oldest, future = pending.popleft()
                 yield oldest, future.result()

@@ -130,7 +130,7 @@ def test_outages_are_left_out_on_request(analyst):
     assert codes(skipping) == ["outages_skipped"]
 
 
-@pytest.mark.parametrize("distinct", [1, 5_000, 10**12])
+@pytest.mark.parametrize("distinct", [1, 5_000, 4 * 10**9, 10**12])
 @pytest.mark.parametrize("run_length", [7_000, 10**6])
 def test_repeats_are_counted_exactly_through_the_disk(tmp_path, monkeypatch, distinct, run_length):
     monkeypatch.setattr(event_ids, "RUN_LENGTH", run_length)
@@ -143,6 +143,23 @@ def test_repeats_are_counted_exactly_through_the_disk(tmp_path, monkeypatch, dis
         total += collector.collected()
     expected = len(ids) - len(np.unique(ids))
     assert (total.repeats(), pickle.loads(pickle.dumps(total)).repeats()) == (expected, expected)
+
+
+def test_hashes_that_share_only_their_low_half_are_no_repeat():
+    hashes = np.array([7, 7 + 2**32, 9, 9, 11], np.uint64)
+    assert event_ids.EventIds((np.sort(hashes),)).repeats() == 1
+
+
+@pytest.mark.parametrize(("column", "units"), [("user_id", 1), ("country", 2)])
+def test_na_in_a_csv_is_no_user_but_may_be_a_country(analyst, column, units):
+    rows = [
+        {column: name, "propensity": 0.5, "reward": n % 2, "target_t": 0.5}
+        for n, name in enumerate(["NA", "DE", "DE"] * 20)
+    ]
+    options = EvaluationOptions(unit=column)
+    assert (
+        reduced(analyst, [analyst.source(as_csv(rows), "log")], options).totals.units.value == units
+    )
 
 
 def test_the_services_own_repeats_come_from_a_sample(analyst, monkeypatch):

@@ -75,8 +75,52 @@ def test_the_command_takes_a_cluster_and_a_workers_refusal_names_flags(dask, log
     assert "--reward-max" in str(refusal)
 
 
+def test_pages_are_evaluated_unless_one_lies_in_two_files(dask, tmp_path):
+    random = np.random.default_rng(6)
+    slots = pl.DataFrame(
+        {
+            "page": np.arange(1200) // 3,
+            "position": np.arange(1200) % 3 + 1,
+            "propensity": random.uniform(0.2, 1, 1200),
+            "reward": random.binomial(1, 0.3, 1200),
+            "target_new": random.uniform(0, 1, 1200),
+        }
+    )
+
+    def on_the_cluster(rows_a_file):
+        (folder := tmp_path / str(rows_a_file)).mkdir()
+        for n, part in enumerate(slots.iter_slices(rows_a_file)):
+            part.write_parquet(folder / f"{n}.parquet")
+        return propensity.evaluate(folder, slate="page", dask=dask.address).to_dict()
+
+    answer = on_the_cluster(300)
+    assert_same(answer, propensity.evaluate(tmp_path / "300", slate="page").to_dict())
+    per_page = (slots["reward"] * slots["target_new"] / slots["propensity"]).sum() / 400
+    assert answer["targets"]["new"]["ipw"]["estimate"] == pytest.approx(per_page)
+    with pytest.raises(propensity.Error, match="slate='page' have slots in several files"):
+        on_the_cluster(301)
+
+
+def test_a_baseline_that_some_files_lack_and_a_bad_row_are_as_they_are_locally(dask, tmp_path):
+    rows = pl.DataFrame({"propensity": 0.5, "reward": [1.0, 0.0] * 50, "target_new": 0.7})
+    rows.write_parquet(tmp_path / "a.parquet")
+    rows.with_columns(target_old=0.5).write_parquet(tmp_path / "b.parquet")
+    rows.with_columns(propensity=pl.Series([0.5] * 99 + [7])).write_parquet(tmp_path / "c.parquet")
+    places = ({}, {"dask": dask.address})
+    local, spread = (
+        propensity.evaluate(tmp_path, baseline="old", bad_rows="skip", **place).to_dict()
+        for place in places
+    )
+    assert_same(spread, local)
+    assert spread["rows"] == 299
+    for place in places:
+        with pytest.raises(propensity.Error, match=r"c\.parquet, (line|row) 100"):
+            propensity.evaluate(tmp_path, **place)
+
+
 def test_what_cannot_be_spread_is_refused(dask, log):
-    for table, options in ((pl.read_parquet(log), {}), (log, {"slate": "event_id"})):
+    outcomes = pl.DataFrame({"event_id": [1], "reward": [1]})
+    for table, options in ((pl.read_parquet(log), {}), (log, {"outcomes": outcomes})):
         with pytest.raises(propensity.Error, match="leave dask= out") as caught:
             propensity.evaluate(table, dask=dask.address, **options)
         assert caught.value.code == "cannot_distribute"

@@ -12,5 +12,7 @@ def assert_same(found, expected, place=""):
         assert len(found) == len(expected), (place, found, expected)
         for at, value in enumerate(expected):
             assert_same(found[at], value, f"{place}[{at}]")
-    else:
+    elif isinstance(expected, float):
         assert found == pytest.approx(expected, rel=1e-8, abs=1e-12), place
+    else:
+        assert found == expected, place

@@ -92,35 +92,25 @@ class DelimitedTable(Table):
 
     def _parse(self, block: bytes, wanted: Mapping[str, Column]) -> _Parsed | None:
         """None if the block is irregular."""
-        bare = self._unquoted(block)
+        data, has_quotes = np.frombuffer(block, np.uint8), _QUOTE in block
+        bare = self._unquoted(data) if has_quotes else data
         if bare is None:
             return None
         rows, gaps = count_byte(bare, _NEWLINE), len(self.columns) - 1
         if count_byte(bare, ord(self._separator)) != rows * gaps:
             return None
-        is_plain = self._numbers_are_plain and self._blocks_with_words < _MOST_TRIES
-        for typed in (True, False) if is_plain else (False,):
-            try:
-                frame = self._scan(block, wanted, typed).collect().rechunk()
-            except (pl.exceptions.PolarsError, pl.exceptions.PanicException):
-                self._blocks_with_words += typed
-                continue
-            # The cells add up, so a long row needs a short one, whose last cell is then null.
-            if frame.drop_in_place(_LAST).has_nulls() and not self._rows_are_even(bare):
-                return None
-            if frame.height != rows - 1 or _may_have_blank_rows(frame):
-                return None
-            if _QUOTE not in block:
-                return _Parsed(frame, np.arange(rows))
-            line_ends = bare[np.frombuffer(block, np.uint8) == _NEWLINE]
-            return _Parsed(frame, np.flatnonzero(line_ends))
-        return None
+        if (frame := self._cells(block, wanted, has_quotes)) is None:
+            return None
+        # The cells add up, so a long row needs a short one, whose last cell is then null.
+        if frame.drop_in_place(_LAST).has_nulls() and not self._rows_are_even(bare):
+            return None
+        if frame.height != rows - 1 or _may_have_blank_rows(frame):
+            return None
+        starts = np.flatnonzero(bare[data == _NEWLINE]) if has_quotes else np.arange(rows)
+        return _Parsed(frame, starts)
 
-    def _unquoted(self, block: bytes) -> Bytes | None:
+    def _unquoted(self, data: Bytes) -> Bytes | None:
         """The block with its quoted text blanked, unless a quote stands where none should."""
-        data = np.frombuffer(block, np.uint8)
-        if _QUOTE not in block:
-            return data
         is_quote = data == _QUOTE
         quotes = np.flatnonzero(is_quote)
         inside = np.logical_xor.accumulate(is_quote)
@@ -139,17 +129,26 @@ class DelimitedTable(Table):
         width = len(self.columns)
         return bool((ends[width - 1 :: width] == _NEWLINE).all())
 
-    def _scan(self, block: bytes, wanted: Mapping[str, Column], typed: bool) -> pl.LazyFrame:
-        width = len(self.columns)
-        floats = {column.position for column in wanted.values() if column.numeric and typed}
-        floats -= {column.position for column in wanted.values() if not column.numeric}
-        schema = {str(at): pl.Float64() if at in floats else pl.String() for at in range(width)}
-        cells = {key: str(column.position) for key, column in wanted.items()} | {
-            _LAST: str(width - 1)
-        }
-        quote = '"' if _QUOTE in block else None  # which spares Polars the search
-        scan = pl.scan_csv(block, separator=self._separator, schema=schema, quote_char=quote)
-        return scan.select(**cells)
+    def _cells(
+        self, block: bytes, wanted: Mapping[str, Column], has_quotes: bool
+    ) -> pl.DataFrame | None:
+        """With numbers as floats if they are all plain, or else as text."""
+        texts = {str(at): pl.String() for at in range(len(self.columns))}
+        numbers = {str(column.position) for column in wanted.values() if column.numeric}
+        numbers -= {str(column.position) for column in wanted.values() if not column.numeric}
+        schemas: list[Mapping[str, pl.DataType]] = [texts]
+        if self._numbers_are_plain and self._blocks_with_words < _MOST_TRIES:
+            schemas.insert(0, texts | dict.fromkeys(numbers, pl.Float64()))
+        cells = {key: str(column.position) for key, column in wanted.items()}
+        cells[_LAST] = str(len(self.columns) - 1)
+        quote = '"' if has_quotes else None  # which spares Polars the search
+        for schema in schemas:
+            scan = pl.scan_csv(block, separator=self._separator, schema=schema, quote_char=quote)
+            try:
+                return scan.select(**cells).collect()
+            except (pl.exceptions.PolarsError, pl.exceptions.PanicException):
+                self._blocks_with_words += schema is not texts
+        return None
 
 
 open_text = DelimitedTable

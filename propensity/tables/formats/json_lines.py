@@ -39,7 +39,8 @@ class QuickLines:
     def _read(self, data: bytes) -> pl.DataFrame | None:
         for schema in self._schemas:
             try:
-                return pl.read_ndjson(data, schema=schema)
+                # Unlike `read_ndjson`, a scan lets other threads run meanwhile.
+                return pl.scan_ndjson(data, schema=schema).collect()
             except (pl.exceptions.PolarsError, pl.exceptions.PanicException):
                 continue
         return None

@@ -104,16 +104,6 @@ def _is_plain(kind: pa.DataType) -> bool:
     return is_number or is_time or kind in arrow.TEXT
 
 
-def cell_at(source: Source, name: str, line: int) -> object:
-    """One cell, by its column and its row's number from 1."""
-    with opened(source, Limits()) as file:
-        for batch in file.iter_batches(columns=[name]):
-            if line <= batch.num_rows:
-                return batch.column(0)[line - 1].as_py()
-            line -= batch.num_rows
-    return None
-
-
 def damage_reported(name: str) -> AbstractContextManager[None]:
     return arrow.damage_reported(name, ParquetTable.format_name)
 
