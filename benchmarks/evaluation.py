@@ -39,8 +39,12 @@ FEATURES = f"by=day&metrics={','.join(METRICS)}"
 SCANS = {".csv": pl.scan_csv, ".parquet": pl.scan_parquet, ".jsonl": pl.scan_ndjson}
 
 
-def parts_of_log(rows, columns):
-    """A seeded log of clicks with one target."""
+def parts_of_log(rows, columns, varied):
+    """A seeded log of clicks with one target.
+
+    Each action has one propensity, which Parquet keeps in a dictionary. With `varied`, every row has
+    probabilities of its own, as where rankers score on line.
+    """
     random = np.random.default_rng(0)
     click_rates = 0.1 * 0.99 ** np.arange(1, ACTIONS + 1)
     target = np.exp(50 * click_rates) / np.exp(50 * click_rates).sum()
@@ -62,12 +66,14 @@ def parts_of_log(rows, columns):
             "target_candidate": pl.Series(target[actions].round(8)),
             **{name: pl.Series((clicks * random.gamma(2, 9, size)).round(2)) for name in METRICS},
         }
+        for name in ("propensity", "target_candidate") if varied else ():
+            cells[name] *= pl.Series(random.uniform(0.99, 1.01, size))
         yield pl.select(**{name: cells[name] for name in columns})
 
 
-def write_log(path, rows=ROWS, columns=WITH_IDS):
+def write_log(path, rows=ROWS, columns=WITH_IDS, varied=False):
     """In the format that the suffix names."""
-    parts = parts_of_log(rows, columns)
+    parts = parts_of_log(rows, columns, varied)
     if path.suffix == ".parquet":
         first = next(parts).to_arrow()
         with pq.ParquetWriter(path, first.schema, compression="zstd") as writer:
@@ -84,9 +90,9 @@ def write_log(path, rows=ROWS, columns=WITH_IDS):
 
 
 @contextmanager
-def log_file(suffix, rows, columns):
+def log_file(suffix, rows, columns, varied=False):
     with tempfile.TemporaryDirectory() as folder:
-        write_log(path := Path(folder, f"log{suffix}"), rows, columns)
+        write_log(path := Path(folder, f"log{suffix}"), rows, columns, varied)
         yield path
 
 
@@ -145,14 +151,15 @@ def described(name, rows, path):
 def formats(rows, rounds):
     heading("Log", "/evaluate, s", "Polars, s", "Ratio (range)")
     with harness.service() as service, service.client() as client:
-        for name, suffix, size, columns in (
+        for name, suffix, size, *content in (
             ("CSV", ".csv", rows, PLAIN),
             ("CSV with event ids", ".csv", rows, WITH_IDS),
             ("Parquet", ".parquet", rows, PLAIN),
+            ("Parquet, all probabilities different", ".parquet", rows, PLAIN, True),
             ("Parquet with event ids", ".parquet", rows, WITH_IDS),
             ("JSON Lines", ".jsonl", rows // 5, PLAIN),
         ):
-            with log_file(suffix, size, columns) as path:
+            with log_file(suffix, size, *content) as path:
                 ours, polars = partial(over_http, client, path), partial(bare_polars, path)
                 race(described(name, size, path), ours, polars, rounds)
 
