@@ -23,7 +23,7 @@ lint: .venv/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: .venv/.bench
+bench: .venv/.dev
 	$(BIN)/python -m benchmarks $(ARGS)
 
 # Rewrites the lock files after a change to pyproject.toml. ARGS=--upgrade moves the pins too.
@@ -31,15 +31,14 @@ COMPILE := $(BIN)/uv pip compile pyproject.toml --quiet --universal --python-ver
 	--no-header --no-annotate $(ARGS)
 lock: $(BIN)/python
 	$(PIP) uv
-	$(COMPILE) --extra bench -o requirements/bench.txt
-	$(COMPILE) --extra dev -c requirements/bench.txt -o requirements/dev.txt
-	$(COMPILE) -c requirements/bench.txt -o requirements/run.txt
+	$(COMPILE) --extra dev -o requirements/dev.txt
+	$(COMPILE) -c requirements/dev.txt -o requirements/run.txt
 
 $(BIN)/python:
 	@test -n "$(PYTHON)" || { echo "Python 3.11 or later is needed: make PYTHON=/path/to/it"; exit 1; }
 	$(PYTHON) -m venv .venv
 
-.venv/.run .venv/.dev .venv/.bench: .venv/.%: requirements/%.txt pyproject.toml | $(BIN)/python
+.venv/.run .venv/.dev: .venv/.%: requirements/%.txt pyproject.toml | $(BIN)/python
 	@echo "Installing into .venv; the first time takes a minute or two."
 	$(PIP) -r $<
 	$(PIP) --no-deps --editable .
