@@ -161,8 +161,8 @@ class EventIdCollector:
             spool.file.flush()
 
     def collected(self) -> EventIds:
-        runs = (*self._runs, self._sorted()) if self._held_length else tuple(self._runs)
-        return EventIds(runs, self._rest.sample, self._rest.hash_kind)
+        held = [self._sorted()] if self._held_length else []
+        return EventIds((*self._runs, *held), self._rest.sample, self._rest.hash_kind)
 
     def _sorted(self) -> Hashes:
         run = np.concatenate(self._held)

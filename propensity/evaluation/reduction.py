@@ -103,7 +103,7 @@ def reduce_log(
         outages=outages,
         is_part=is_part,
     )
-    tables = map(_parts, (target, estimates, outcomes))
+    tables = _parts(target), _parts(estimates), _parts(outcomes)
     run = _Pass(log, options, stored, *tables, lambda done: report(reading + (1 - reading) * done))
     return run.reduction(is_one_file=len(logs) == 1 and not is_part)
 
@@ -223,7 +223,8 @@ class _Pass:
     def _make_sources(self, file: LogFile) -> list[TargetSource]:
         log, options, weighing = self._log, self._options, self._weighing
         sources: list[TargetSource] = []
-        table, uploaded = None, []
+        table = None
+        uploaded: list[str] = []
         if self._target_files:
             policy = options.target_policy
             table = Upload(self._target_files, log, file, is_target=True, policy=policy)

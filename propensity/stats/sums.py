@@ -136,8 +136,6 @@ class TargetPeaks(NamedTuple):
 class TargetSums(Sums):
     """The series of `means` are those of the properties, in their order."""
 
-    alone: "TargetSums | None"
-
     @property
     def snipw(self) -> SignedMean:
         return self._signed(6)
@@ -185,8 +183,6 @@ class DifferencePeaks(NamedTuple):
 
 class DifferenceSums(Sums):
     """A target's terms minus the baseline's. Its `buckets` are empty: subtract those of the two."""
-
-    alone: "DifferenceSums | None"
 
     @property
     def products(self) -> Products:
