@@ -76,7 +76,8 @@ def context_digest(context: Context) -> str:
 def _encode_arrays(context: Context) -> bytes:
     estimates = None if context.estimates is None else _raw(context.estimates)
     scores = {name: _raw(context.scores[name]) for name in sorted(context.scores)}
-    return _encode(_ContextArrays(tuple(context.actions), estimates, scores))
+    actions = context.actions if isinstance(context.actions, list) else tuple(context.actions)
+    return _encode((actions, estimates, scores))  # as `_ContextArrays`, without a copy of the ids
 
 
 def _raw(values: Floats) -> memoryview:

@@ -14,7 +14,7 @@ from propensity.model.spec import Design, Spec
 SMALLEST_DRAWABLE = 2.0**-53
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Allocation:
     """Every array runs over the eligible actions only, in the context's order."""
 

@@ -105,11 +105,10 @@ def _root_sum_of_squares(terms: Mapping[str, Floats], spec: Spec) -> Floats:
     """√(Σ weight × term²), up to a constant factor. `hypot` does not underflow as squares do."""
     weights = [spec.targets[name].weight for name in terms]
     heaviest = max(weights)
-    scaled = [
-        term if weight == heaviest else term * sqrt(weight / heaviest)
-        for term, weight in zip(terms.values(), weights, strict=True)
-    ]
-    return reduce(np.hypot, scaled)
+    if min(weights) == heaviest:
+        return reduce(np.hypot, terms.values())
+    factors = (sqrt(weight / heaviest) for weight in weights)
+    return reduce(np.hypot, map(np.multiply, terms.values(), factors))
 
 
 def _floor(
