@@ -143,6 +143,9 @@ def sizing(count):
             for _ in range(decisions // BATCH):
                 bench.decide(name, BATCH, inline)
 
+        bench.create("first", window_seconds=5)  # starts the archiver's process
+        decide("first", BATCH, False)
+        bench.wait_until_archived("first")
         for number, (title, (spec, inline)) in enumerate(SIZED.items()):
             bench.create(closing := f"closing-{number}", **spec, window_seconds=5)
             before = bench.cpu_seconds()

@@ -1,9 +1,8 @@
 """The policies that say what a whole page is: ranking, uniform, top_k and epsilon_greedy."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import groupby
 from math import isnan
-from typing import Any
 
 import numpy as np
 
@@ -40,13 +39,14 @@ def scores_of(policy: Policy, choice: Choice) -> Floats:
 def ranked(scores: Floats, weights: Sequence[float]) -> Pages:
     """Of many actions, only those that can reach the page are sorted."""
     count, size = len(scores), len(weights)
-    score_of: Any
+    score_of: list[float] | dict[int, float]
+    kept: Sequence[int]
     if count <= 3 * size:
         score_of, kept = scores.tolist(), range(count)
     else:
         kept = (scores >= kth_best(scores, size)).nonzero()[0].tolist()
         score_of = dict(zip(kept, scores[kept].tolist(), strict=True))
-    key = score_of.__getitem__
+    key: Callable[[int], float] = score_of.__getitem__
     order = sorted(kept, key=key, reverse=True)
     if len(set(map(key, top := order[: size + 1]))) == len(top):
         return Fixed(count, weights, order[:size])

@@ -40,4 +40,5 @@ def _by_first_bytes(ids: Sequence[str]) -> Indices:
     text = b"\0" + "\0".join(ids).encode(errors="replace") + bytes(skip + _KEY_BYTES)
     starts = (np.frombuffer(text, np.uint8) == 0).nonzero()[0][: len(ids)]
     keys = np.ndarray(len(text) - skip - _KEY_BYTES, ">u8", text, skip, (1,))
-    return keys[starts].astype(np.uint64).argsort()
+    order: Indices = keys[starts].astype(np.uint64).argsort()
+    return order
