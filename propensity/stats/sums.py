@@ -136,6 +136,8 @@ class TargetPeaks(NamedTuple):
 class TargetSums(Sums):
     """The series of `means` are those of the properties, in their order."""
 
+    alone: "TargetSums | None"  # type: ignore[assignment]  # mypy leaves the field's Self unbound
+
     @property
     def snipw(self) -> SignedMean:
         return self._signed(6)
@@ -183,6 +185,8 @@ class DifferencePeaks(NamedTuple):
 
 class DifferenceSums(Sums):
     """A target's terms minus the baseline's. Its `buckets` are empty: subtract those of the two."""
+
+    alone: "DifferenceSums | None"  # type: ignore[assignment]
 
     @property
     def products(self) -> Products:
