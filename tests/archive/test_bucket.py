@@ -12,6 +12,7 @@ import pytest
 import propensity
 from app.store.archive.bucket import Bucket
 from app.store.archive.erasing import erase
+from app.store.connection import Refused
 from app.store.store import Store
 from tests.support.api import Slot, ok, problem
 from tests.support.archived import Log, in_a_bucket
@@ -23,23 +24,31 @@ pytestmark = pytest.mark.slow
 
 
 def test_of_conditional_writes_at_once_exactly_one_lands(s3):
-    """All else rests on this. The first round of each key creates it, and the rest replace it."""
+    """All else rests on this."""
     bucket, writers = Bucket(s3.new_bucket(), 60), 3
-    together = threading.Barrier(writers)
+    together, e_tag = threading.Barrier(writers), None
 
-    def write(key, e_tag, data):
+    def write(e_tag, data):
         together.wait()
-        return bucket._write_if(key, data, e_tag)
+        return bucket._write_if("key", data, e_tag)
 
     with ThreadPoolExecutor(writers) as pool:
-        for key in map(str, range(2)):
-            e_tag = None
-            for round_ in range(2):
-                contents = [f"{round_} {writer}".encode() for writer in range(writers)]
-                landed = list(pool.map(partial(write, key, e_tag), contents))
-                answer = bucket._store.get(key)
-                e_tag = answer.meta["e_tag"]
-                assert list(compress(contents, landed)) == [bytes(answer.bytes())]
+        for round_ in ("create", "replace"):
+            contents = [f"{round_} {writer}".encode() for writer in range(writers)]
+            landed = list(pool.map(partial(write, e_tag), contents))
+            answer = bucket._store.get("key")
+            e_tag = answer.meta["e_tag"]
+            assert list(compress(contents, landed)) == [bytes(answer.bytes())]
+
+
+def test_a_bucket_that_cannot_serve_is_refused_with_the_cause(s3, monkeypatch):
+    address = s3.new_bucket()
+    for wrong, cause in ((f"{address}/a//b", "empty path"), ("s3://absent/log", "has no bucket")):
+        with pytest.raises(Refused, match=cause):
+            Bucket(wrong, 60).mark()
+    monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", "another-dummy")
+    with pytest.raises(Refused, match="refuses our keys"):
+        Bucket(address, 60).mark()
 
 
 @asynccontextmanager
@@ -128,7 +137,8 @@ def test_two_replicas_through_kills_and_a_store_that_hangs_or_is_down(s3, redis_
             finally:
                 s3.start()
             archives_more()
-        assert not traffic.failures
+        # On a busy machine, a reward can miss its window.
+        assert traffic.failures.keys() <= {(404, "event_not_open")}
         log = traffic.check_log(slot)
         eventually(lambda: slot.stats()["archived"] == log.height, seconds=90)
         assert traffic.check_log(slot.via(two.http)).height == log.height

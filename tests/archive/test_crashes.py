@@ -20,8 +20,9 @@ pytestmark = pytest.mark.slow
 CRASHING = """
 import os, pathlib, pickle, signal, sys
 from app.store import archiving, decisions, erasure, outcomes
-from app.store.archive import bucket, erasing, keeping, leases, ledger
+from app.store.archive import erasing, keeping, leases, ledger, objects
 from app.store.reader import open_store
+from obstore.store import S3Store
 
 def fatal(function):
     def step(*args, **kwargs):
@@ -31,10 +32,10 @@ def fatal(function):
         return function(*args, **kwargs)
     return step
 
-class FatalStore(bucket.S3Store):
-    put, copy, delete = (fatal(getattr(bucket.S3Store, name)) for name in ("put", "copy", "delete"))
+class FatalStore(objects.S3Store):
+    put, copy, delete = map(fatal, (S3Store.put, S3Store.copy, S3Store.delete))
 
-bucket.S3Store, leases.LEASE_MS = FatalStore, 30
+objects.S3Store, leases.LEASE_MS = FatalStore, 30
 for owner, name in (
     (os, "link"), (pathlib.Path, "rename"), (pathlib.Path, "unlink"), (ledger.Ledger, "write"),
     (decisions, "remove"), (outcomes, "remove"), (erasure, "erase_decisions"),

@@ -12,23 +12,17 @@ has not changed since it was read:
 Step 3 decides. Anyone can do step 4, any number of times, so a crash leaves nothing undecided.
 """
 
-import os
 import secrets
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
 from datetime import UTC, date, datetime, timedelta
-from functools import cached_property
-from typing import Any
 
 import msgspec
-from obstore import exceptions
-from obstore.store import S3Store
 
 from app.store.archive.base import NOTES, Archive
+from app.store.archive.objects import Objects
 from app.store.archive.parts import Count, Part, Shelf, count_names, home, parse, parse_day
 from app.store.codec import unknown_field
-from app.store.connection import Refused
 from app.store.experiments import Identity
 from propensity.model.errors import Unavailable
 
@@ -38,8 +32,6 @@ TRIES = 20
 # the latest such files, and listings leave them out.
 REPLACED_KEPT = 64
 ABANDONED_AFTER = timedelta(hours=1)
-_CLIENT_OPTIONS = ("allow_http", "allow_invalid_certificates", "proxy_url")
-_OVERTAKEN = (exceptions.PreconditionError, exceptions.AlreadyExistsError)
 
 
 class _Head(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
@@ -53,24 +45,7 @@ class _Head(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
         return (*self.replaced, key)[-REPLACED_KEPT:] if key else self.replaced
 
 
-class Bucket(Archive):
-    def __init__(self, location: str, timeout_seconds: float) -> None:
-        self.location = location.rstrip("/")
-        self._timeout = timedelta(seconds=timeout_seconds)
-
-    @cached_property
-    def _store(self) -> S3Store:
-        bucket, _, prefix = self.location.removeprefix("s3://").partition("/")
-        # Given any client options, obstore no longer takes these from the environment.
-        given = {name: os.environ.get(f"AWS_{name.upper()}") for name in _CLIENT_OPTIONS}
-        options: Any = {name: value for name, value in given.items() if value}
-        return S3Store(
-            bucket,
-            prefix=prefix or None,
-            client_options=options | {"timeout": self._timeout},
-            retry_config={"max_retries": 3, "retry_timeout": self._timeout},
-        )
-
+class Bucket(Objects, Archive):
     def mark(self) -> str:
         with self._reported():
             if not self._marks():
@@ -85,10 +60,13 @@ class Bucket(Archive):
 
     def experiments(self) -> list[str]:
         prefix = home(Shelf.DECISIONS, "")
-        return sorted(n.removeprefix(prefix) for n in self._folders(None) if n.startswith(prefix))
+        with self._reported():
+            folders = self._folders(None)
+        return sorted(name.removeprefix(prefix) for name in folders if name.startswith(prefix))
 
     def days(self, shelf: Shelf, name: str) -> list[date]:
-        return sorted(filter(None, map(parse_day, self._folders(home(shelf, name)))))
+        with self._reported():
+            return sorted(filter(None, map(parse_day, self._folders(home(shelf, name)))))
 
     def counts(self, shelf: Shelf, name: str, days: Sequence[date]) -> list[dict[str, Count]]:
         listings = (self._list(shelf, name, [day]) for day in days)
@@ -214,8 +192,7 @@ class Bucket(Archive):
         return head, e_tag
 
     def _complete(self, head: _Head) -> None:
-        with suppress(FileNotFoundError):  # somebody else has, since the source goes last
-            self._store.copy(head.source, head.target)
+        if self._copy(head.source, head.target):  # or somebody else has: the source goes last
             self._delete([key for key in head.replaced[-1:] if key != head.source])
             self._delete([head.source])
 
@@ -233,22 +210,13 @@ class Bucket(Archive):
         data = msgspec.json.encode(msgspec.structs.replace(head, nonce=secrets.token_hex(8)))
         return self._write_if(f"{_notes_of(name)}/head", data, e_tag)
 
-    def _write_if(self, key: str, data: bytes, e_tag: str | None) -> bool:
-        """Write only if the object has this ETag; with None, only if there is no object."""
-        try:
-            self._store.put(key, data, mode="create" if e_tag is None else {"e_tag": e_tag})
-        except _OVERTAKEN:
-            return False
-        return True
-
     def _require_conditional_writes(self, existing: str) -> None:
         """Some stores ignore the conditions, and would then let two replicas double a row."""
         if self._write_if(existing, b"", None) or self._write_if(existing, b"", '"another"'):
             self._delete([existing])
-            raise Refused(
-                "archive_unusable",
-                f"{self.location} ignores If-Match or If-None-Match on a write, and the archive "
-                "needs both. Use a store that has conditional writes, or a folder.",
+            raise self._unusable(
+                "ignores If-Match or If-None-Match on a write, and we need both. Use a store that "
+                "has conditional writes, or a folder."
             )
 
     def _marks(self) -> list[str]:
@@ -256,40 +224,8 @@ class Bucket(Archive):
         prefix = f"{NOTES}/id-"
         return [m["path"].removeprefix(prefix) for m in found if m["path"].startswith(prefix)]
 
-    def _folders(self, parent: str | None) -> list[str]:
-        with self._reported():
-            found = self._store.list_with_delimiter(parent)["common_prefixes"]
-        return [folder.rpartition("/")[2] for folder in found]
-
-    def _exists(self, key: str) -> bool:
-        with suppress(FileNotFoundError):
-            return bool(self._store.head(key))
-        return False
-
-    def _delete(self, keys: list[str]) -> None:
-        if keys:
-            self._store.delete(keys)
-
     def _busy(self) -> Unavailable:
         return Unavailable("archive_busy", f"{self.location} keeps changing. Retry in a moment.")
-
-    @contextmanager
-    def _reported(self) -> Iterator[None]:
-        try:
-            yield
-        except (exceptions.PermissionDeniedError, exceptions.UnauthenticatedError):
-            raise Refused(
-                "archive_unusable",
-                f"The archive {self.location} refuses our keys. Check AWS_ACCESS_KEY_ID and "
-                "AWS_SECRET_ACCESS_KEY, and allow listing, reading, writing and deleting.",
-            ) from None
-        except (exceptions.BaseError, ValueError) as error:
-            reason = str(error).partition("\n")[0][:300]
-            raise Unavailable(
-                "archive_unavailable",
-                f"The archive {self.location} did not answer ({reason}). If this lasts, check the "
-                "bucket's name, AWS_ENDPOINT_URL, AWS_REGION and AWS_ALLOW_HTTP.",
-            ) from None
 
 
 def _notes_of(name: str) -> str:

@@ -17,6 +17,7 @@ import polars as pl
 from app.store import decisions, erasure, experiments, outcomes
 from app.store.archive.files import KEY, Draft, File, gathered, span
 from app.store.archive.joining import ROWS_AT_ONCE, with_decision_times
+from app.store.archive.keeping import survey
 from app.store.archive.leases import lease
 from app.store.archive.parts import Part, Shelf, day_of
 from app.store.archive.rows import OUTCOME_SCHEMA, outcome_rows
@@ -50,6 +51,7 @@ async def finish_abandoned(store: Store, experiment: Experiment) -> None:
                 if request != _ROWS_ARE_GONE:
                     await store.verify_archive()
                     await _Erasure(store, experiment, *json.loads(request)).run()
+                    await survey(store, experiment)  # it may have died before it noted a change
                 await _finish(store, experiment, token, files_changed=request != _ROWS_ARE_GONE)
 
 
