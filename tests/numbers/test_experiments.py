@@ -207,3 +207,28 @@ def test_a_logged_probability_stands_and_the_others_are_worked_out(evaluated):
         row["target_t"] = probability
     answer = evaluated(rows, Experiment(STORED, targets={"t": RANKING}))
     assert_has(answer["targets"]["t"]["ipw"], {"estimate": 0.5 * (0.2 + 1 + 0.6 + 1) / 4})
+
+
+def test_each_row_takes_its_own_context_though_its_id_is_padded(evaluated):
+    contexts = {"u1": {"a": 0.9, "b": 0.1}, "u2": {"a": 0.1, "b": 0.9}, "*": {"c": 0.5}}
+    rows = [
+        {"context": context, "action": action, "propensity": 0.5, "reward": reward}
+        for context, action, reward in (
+            (" u1", "a", 0.1),
+            ("u2", "a", 1),
+            ("u2", "b", 0.2),
+            ("u3", "c", 0.4),
+        )
+    ]
+    answer = evaluated(rows, Experiment(contexts, targets={"t": RANKING}))
+    assert_has(answer["targets"]["t"]["ipw"], {"estimate": 2 * (0.1 + 0.2 + 0.4) / 4})
+
+
+def test_a_context_that_has_lost_actions_fills_the_first_slots(evaluated):
+    rows = [
+        {"page": 1, "position": at + 1, "action": action, "propensity": 0.5, "reward": reward}
+        for at, (action, reward) in enumerate([("b", 0.1), ("a", 0.2), ("c", 0.4)])
+    ]
+    stored = Experiment({"*": {"a": 0.2, "b": 0.3}}, targets={"t": RANKING})
+    target = evaluated(rows, stored, slate="page")["targets"]["t"]
+    assert_has(target["ipw"], {"estimate": 2 * (0.1 + 0.2)})
