@@ -4,15 +4,43 @@ It would pass over a key that it does not know, so the keys of a block are count
 not add up is left to the exact parser.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 import polars as pl
 
-from propensity.tables.formats.json_records import Lines
+from propensity.model.limits import MIB
+from propensity.tables.formats.json_records import Lines, Records
 from propensity.tables.table import LINE, Column
 
+_BLOCK_BYTES = 6 * MIB
+_KEY_END = int.from_bytes(b'":', "little")
 _MOST_FAILURES = 3  # in a row, after which a file is taken to be irregular throughout
+
+
+def gathered(batches: Iterable[Records | Lines], most_rows: int) -> Iterator[Records | Lines]:
+    """Neighbouring blocks of lines as one, since each scan has a cost."""
+    held: list[Lines] = []
+    for batch in batches:
+        if held and not (isinstance(batch, Lines) and _fit([*held, batch], most_rows)):
+            yield _as_one(held)
+            held = []
+        if isinstance(batch, Lines):
+            held.append(batch)
+        else:
+            yield batch
+    if held:
+        yield _as_one(held)
+
+
+def _fit(blocks: list[Lines], most_rows: int) -> bool:
+    rows, size = sum(block.size for block in blocks), sum(len(block.data) for block in blocks)
+    return rows <= most_rows and size <= _BLOCK_BYTES
+
+
+def _as_one(blocks: list[Lines]) -> Lines:
+    data = b"".join(block.data for block in blocks)
+    return Lines(data, blocks[0].first, sum(block.size for block in blocks))
 
 
 class QuickLines:
@@ -48,8 +76,8 @@ class QuickLines:
 
 def _is_complete(frame: pl.DataFrame, data: bytes) -> bool:
     """Whether every key of the text is a cell of the frame, and no cell was garbled."""
-    array = np.frombuffer(data, np.uint8)
-    keys = int(np.count_nonzero((array[1:] == ord(":")) & (array[:-1] == ord('"'))))
+    pairs = (np.frombuffer(data, "<u2", (len(data) - start) // 2, start) for start in (0, 1))
+    keys = sum(int(np.count_nonzero(each == _KEY_END)) for each in pairs)
     cells = sum(column.count() for column in frame)
     if keys != cells and keys != cells + data.count(b'":null') + data.count(b'": null'):
         return False

@@ -14,7 +14,7 @@ import polars as pl
 
 from propensity.model.errors import InvalidInput, TooLarge, shown
 from propensity.tables.columns import plain
-from propensity.tables.formats.json_lines import QuickLines
+from propensity.tables.formats.json_lines import QuickLines, gathered
 from propensity.tables.formats.json_records import Lines, Records, split_records
 from propensity.tables.parallel import ahead
 from propensity.tables.source import Notice
@@ -125,7 +125,8 @@ class JsonTable(Table):
         decoder = self._decoder(positions)
         is_flat = not self.inner and len(self._keys) <= _WIDEST_QUICK
         quickly = QuickLines(self._keys, wanted).parse if is_flat else lambda _: None
-        for batch, parsed in ahead(quickly, self._rows.batches):
+        batches = gathered(self._rows.batches, size) if is_flat else self._rows.batches
+        for batch, parsed in ahead(quickly, batches):
             if parsed is not None:
                 yield parsed
                 continue
