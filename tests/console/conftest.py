@@ -31,7 +31,9 @@ def _chromium():
     expect.set_options(timeout=PATIENCE_MS)
     with sync_playwright() as playwright:
         loop = asyncio.get_running_loop()
-        yield playwright.chromium.launch(executable_path=path, args=FLAGS), loop
+        browser = playwright.chromium.launch(executable_path=path, args=FLAGS)
+        asyncio._set_running_loop(None)  # see `browser`; `carousel` may be set up next
+        yield browser, loop
         asyncio._set_running_loop(loop)
 
 
