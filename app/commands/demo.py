@@ -21,6 +21,7 @@ def demo(
     from rich.console import Console
     from rich.progress import Progress
 
+    from app.commands.printing import Terminal
     from app.demo import history, summary, traffic
     from app.demo.world import World
     from app.launch import ServiceProcess
@@ -40,7 +41,8 @@ def demo(
                     history.write(service, story, seed)
             progress.add_task("Evaluating", total=None)
             evaluation = traffic.evaluate(http)
-        summary.show(console, world, evaluation, served)
+        for text, style in summary.lines(world, evaluation, served):
+            Terminal(console).say(text, style)
         if serve:
             signal.siginterrupt(signal.SIGINT, True)  # Polars has Ctrl-C restart the wait below
             address = f"{service.url}/#/experiments/{history.STORIES[0].name}"

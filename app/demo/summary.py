@@ -1,8 +1,7 @@
 """The demo's result, for a terminal."""
 
-from rich.console import Console
+from collections.abc import Iterator
 
-from app.commands.printing import Terminal
 from app.demo.traffic import Served
 from app.demo.world import CANDIDATES, SLOTS, World
 from propensity.evaluation.answers import Evaluation
@@ -12,23 +11,21 @@ from propensity.report.headline import headline
 from propensity.report.numbers import roughly
 
 
-def show(console: Console, world: World, evaluation: Evaluation, served: Served) -> None:
-    terminal = Terminal(console)
-    terminal.say(
-        f"Simulated: {evaluation.decisions:,} pages of {SLOTS} items, "
-        f"from {CANDIDATES} candidates that two rankers scored."
-    )
-    console.line()
-    terminal.say(headline(evaluation), "bold")
-    console.line()
+def lines(world: World, evaluation: Evaluation, served: Served) -> Iterator[tuple[str, str]]:
+    """Each with its style."""
+    size = f"{evaluation.decisions:,} pages of {SLOTS} items"
+    yield f"Simulated: {size}, from {CANDIDATES} candidates that two rankers scored.", ""
+    yield "", ""
+    yield headline(evaluation), "bold"
+    yield "", ""
     for label, figure in _figures(world, evaluation, served).items():
-        terminal.say(f"  {label:<19}{figure}")
-    console.line()
-    terminal.say("The simulated users click just as the position weights assume.", "dim")
-    terminal.say("About one interval in twenty misses the true lift.", "dim")
+        yield f"  {label:<19}{figure}", ""
+    yield "", ""
+    yield "The simulated users click just as the position weights assume.", "dim"
+    yield "About one interval in twenty misses the true lift.", "dim"
     if served.lost_clicks:
         late = f"{served.lost_clicks:,} clicks came too late to count, as this machine is busy."
-        terminal.say(late, "yellow")
+        yield late, "yellow"
 
 
 def _figures(world: World, evaluation: Evaluation, served: Served) -> dict[str, str]:
