@@ -64,9 +64,12 @@ class Killer:
     def archiver(self):
         """At a random moment of a batch, or as soon as its file appears: the rows are then in the
         archive and still in Redis, which is when they could be doubled."""
+        # It first gets to write a file, or with so many kills it would hardly ever finish a batch.
+        files = self.files()
+        eventually(lambda: self.files() > files, PATIENCE_SECONDS)
         if (job := self._job_with_a_claim()) is None:
             return False
-        days = list(self._service.data_dir.glob(f"archive/**/*={self._traffic.experiment}/day=*"))
+        days = self._days()
         changed = [day.stat().st_mtime_ns for day in days]
         end = time.monotonic() + self._chance.expovariate(1 / 0.05)
         has_new_file = False
@@ -79,8 +82,16 @@ class Killer:
         self.after_a_file += has_new_file
         return True
 
+    def files(self):
+        return sum(1 for day in self._days() for _ in day.iterdir())
+
+    def _days(self):
+        """The folders of the round's decisions and outcomes."""
+        archive, days = self._service.data_dir / "archive", f"*={self._traffic.experiment}/day=*"
+        return [*archive.glob(days), *archive.glob(f"_outcomes/{days}")]
+
     def _job_with_a_claim(self):
-        jobs, end = self._service.jobs(), time.monotonic() + 0.5
+        jobs, end = self._service.jobs(), time.monotonic() + 5
         while time.monotonic() < end:
             if job := next(filter(_has_a_claim, jobs), None):
                 return job
@@ -125,6 +136,8 @@ def run_round(service, name, victims, pause_seconds, chance):
             "activations acknowledged": len(traffic.activated),
             "rewards acknowledged": len(traffic.rewards),
             "outcomes acknowledged in their window": len(traffic.outcomes),
+            "outcomes retried after they were archived": traffic.stored_again,
+            "files archived": killer.files(),
             "pages in the log": log["event_id"].n_unique(),
         }
         | {f"requests that failed: {kind}": number for kind, number in traffic.failures.items()}

@@ -120,6 +120,7 @@ class PageTraffic(Traffic):
         super().__init__(*arguments, **options)
         self.activated = set()
         self.outcomes = set()  # (event id, value), acknowledged surely within the window
+        self.stored_again = 0  # retries of such outcomes that came after the archiver took them
         self._asked_at = {}
         self._awaiting_outcome = deque()
 
@@ -199,6 +200,8 @@ class PageTraffic(Traffic):
             for receipt in self._send(slot, "/reward", asks):
                 id_ = receipt["event_id"]
                 if time.monotonic() - self._asked_at[id_] < METRIC_SECONDS:
+                    is_retry = (id_, value) in self.outcomes
+                    self.stored_again += is_retry and receipt["status"] == "recorded"
                     self.outcomes.add((id_, value))
 
 
