@@ -8,7 +8,11 @@ import sys
 
 import psutil
 
-NAMES = ("serving", "interference", "evaluation", "bulk_load", "memory", "planning", "coverage")
+NAMES = (
+    *("serving", "client", "interference", "memory"),
+    *("evaluation", "outcomes", "kept_totals", "cluster", "bulk_load", "planning"),
+    *("archive", "coverage", "soak"),
+)
 
 
 def stolen_and_wanted():
