@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from propensity.evaluation.answers import Evaluation, Part
-from propensity.report.comparisons import Estimator, Findings
+from propensity.report.comparisons import Assessment, Estimator
 from propensity.report.differences import interval_name
 from propensity.report.headline import basis, headline, missing_lift, points
 from propensity.report.parts import verdict_word
@@ -45,7 +45,7 @@ class Terminal:
 
 
 def print_table(evaluation: Evaluation, console: "Console", estimator: Estimator = "ipw") -> None:
-    terminal, found = Terminal(console), Findings(evaluation, estimator)
+    terminal, found = Terminal(console), Assessment(evaluation, estimator)
     terminal.say(headline(evaluation, estimator), "bold")
     if evaluation.rows:
         terminal.say(" · ".join(basis(found)), "dim")
@@ -82,7 +82,7 @@ def print_table(evaluation: Evaluation, console: "Console", estimator: Estimator
             terminal.say(f"{kind} for {subject or 'the log'}: {notice.message}", "yellow")
 
 
-def _lifts(found: Findings, parts: Iterable[tuple[str, Evaluation | Part]]) -> Rows:
+def _lifts(found: Assessment, parts: Iterable[tuple[str, Evaluation | Part]]) -> Rows:
     """Where there is no lift, the difference stands in, and has no per cent sign."""
     for key, part in parts:
         comparisons = (found.comparison(each.name, part) for each in found.ranked)
@@ -91,7 +91,7 @@ def _lifts(found: Findings, parts: Iterable[tuple[str, Evaluation | Part]]) -> R
             yield "" if at else key, each.name, verdict, *each.change.texts(signed=True)
 
 
-def _values(found: Findings) -> Rows:
+def _values(found: Assessment) -> Rows:
     for name, target in found.evaluation.targets.items():
         estimates = {"IPW": target.ipw, "SNIPW": target.snipw, "DR": target.dr}
         if comparison := found.comparison(name, found.evaluation):
@@ -102,7 +102,7 @@ def _values(found: Findings) -> Rows:
             yield "" if at else name, label, *numbers
 
 
-def _part_values(found: Findings, parts: Mapping[str, Part]) -> Rows:
+def _part_values(found: Assessment, parts: Mapping[str, Part]) -> Rows:
     for key, part in parts.items():
         for name, target in part.targets.items():
             if value := found.value(target):

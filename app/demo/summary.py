@@ -6,7 +6,7 @@ from app.demo.traffic import Served
 from app.demo.world import CANDIDATES, SLOTS, World
 from propensity.evaluation.answers import Evaluation
 from propensity.model.errors import Unavailable
-from propensity.report.comparisons import Findings
+from propensity.report.comparisons import Assessment
 from propensity.report.headline import headline
 from propensity.report.numbers import roughly
 
@@ -29,7 +29,7 @@ def lines(world: World, evaluation: Evaluation, served: Served) -> Iterator[tupl
 
 
 def _figures(world: World, evaluation: Evaluation, served: Served) -> dict[str, str]:
-    leader, pages = Findings(evaluation, "ipw").leader, evaluation.decisions
+    leader, pages = Assessment(evaluation, "ipw").leader, evaluation.decisions
     if not (leader and leader.lift and leader.difference.stderr):
         raise Unavailable("demo_failed", f"The log gave no lift: {headline(evaluation)}.")
     estimate, interval = leader.lift.texts(signed=True)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from app.reproduce import world
-from app.reproduce.results import Finding, Panel, Result, Series, figure, number
+from app.reproduce.results import Finding, Panel, Series, StudyResult, figure, number
 from app.reproduce.world import Run
 from propensity.design.error import ErrorModel
 from propensity.model.context import Floats
@@ -13,7 +13,7 @@ _SIZES = (1_000, 100_000)
 _BINS = np.linspace(-0.005, 0.255, 27)
 
 
-def histogram(run: Run) -> Result:
+def histogram(run: Run) -> StudyResult:
     rates = world.geometric_rates(10_000)
     spec = world.spec(t=world.top(10, "truth"))
     personalised = TopK(kind="top_k", k=10)
@@ -58,7 +58,7 @@ def histogram(run: Run) -> Result:
         )
         for n in _SIZES
     ]
-    return Result("IPW estimates by logging policy", findings, [panels])
+    return StudyResult("IPW estimates by logging policy", findings, [panels])
 
 
 def _simulated_ipw(run: Run, n: int, logging: Floats, target: Floats, rates: Floats) -> float:
@@ -69,7 +69,7 @@ def _simulated_ipw(run: Run, n: int, logging: Floats, target: Floats, rates: Flo
     return float((target[both] / logging[both]).dot(clicks) / n)
 
 
-def alignment(run: Run) -> Result:
+def alignment(run: Run) -> StudyResult:
     rates = np.array([0.9, 0.1])
     spec = world.spec(t={"kind": "table", "scores": "t"})
     grid = np.linspace(0.001, 0.999, 999)
@@ -97,4 +97,4 @@ def alignment(run: Run) -> Result:
                 y_range=(0, 1),
             )
         )
-    return Result("Two actions, with click rates 0.9 and 0.1", findings, [panels])
+    return StudyResult("Two actions, with click rates 0.9 and 0.1", findings, [panels])

@@ -3,7 +3,7 @@
 import numpy as np
 
 from app.reproduce import world
-from app.reproduce.results import Finding, Panel, Result, Series, number
+from app.reproduce.results import Finding, Panel, Series, StudyResult, number
 from app.reproduce.world import Run
 from propensity.design.error import ab_test_error
 from propensity.model.context import Floats
@@ -15,7 +15,7 @@ _SWAPS = (22, 15, 8, 4, 2, 1)
 _N = 1_000
 
 
-def contrast_against_ab(run: Run) -> Result:
+def contrast_against_ab(run: Run) -> StudyResult:
     rates = world.geometric_rates(1_000)
     spec = world.spec("old", old=world.top(_K, "old"), new=world.top(_K, "new"))
     designs = {
@@ -61,7 +61,7 @@ def contrast_against_ab(run: Run) -> Result:
         ),
         Panel("Reward earned", overlap, "reward over an A/B test's", series(1), level),
     ]
-    return Result("Telling two policies apart, against a 50/50 A/B test", findings, [panels])
+    return StudyResult("Telling two policies apart, against a 50/50 A/B test", findings, [panels])
 
 
 def _swapped(run: Run, scores: Floats, swaps: int) -> Floats:
@@ -74,7 +74,7 @@ def _swapped(run: Run, scores: Floats, swaps: int) -> Floats:
     return swapped
 
 
-def against_epsilon_greedy(run: Run) -> Result:
+def against_epsilon_greedy(run: Run) -> StudyResult:
     rates = world.geometric_rates(1_000)
     spec = world.spec(t=world.top(_K, "t"))
     designs: dict[str, Design] = {
@@ -109,7 +109,7 @@ def against_epsilon_greedy(run: Run) -> Result:
         series,
         log="y",
     )
-    return Result("Against epsilon-greedy", findings, [[panel]])
+    return StudyResult("Against epsilon-greedy", findings, [[panel]])
 
 
 def _greedy(epsilon: float) -> Design:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from app.reproduce.pages import DESIGNS, RATES, SLATE, SPEC, rankers
-from app.reproduce.results import Finding, Panel, Result, Series
+from app.reproduce.results import Finding, Panel, Series, StudyResult
 from app.reproduce.world import Run
 from propensity.design.slates import allocate_page
 from propensity.model.context import Context, Floats, Indices
@@ -80,7 +80,7 @@ def lifts(logs: Sequence[EndlessLog]) -> Floats:
     return np.asarray(100 * (new / old - 1))
 
 
-def wrong_click_models(run: Run) -> Result:
+def wrong_click_models(run: Run) -> StudyResult:
     contexts = [rankers(run, 0.15) for _ in range(run.trials(150))]
     designs: dict[str, Design] = {**DESIGNS, "on_policy": Optimal(kind="on_policy")}
     logs = {
@@ -106,4 +106,6 @@ def wrong_click_models(run: Run) -> Result:
                 Series("the truth", np.sort(true), np.sort(true), colour=2),
             ]
             panels.append(Panel(user, "true lift (%)", "lift as read (%)", series))
-    return Result("Logging by contrast, with users who break the click model", findings, [panels])
+    return StudyResult(
+        "Logging by contrast, with users who break the click model", findings, [panels]
+    )

@@ -3,7 +3,7 @@
 import numpy as np
 
 from app.reproduce import world
-from app.reproduce.results import Finding, Panel, Result, Series, figure
+from app.reproduce.results import Finding, Panel, Series, StudyResult, figure
 from app.reproduce.world import Run
 from propensity.model.context import Floats
 from propensity.model.spec import Design, Optimal, SafeOptimal
@@ -16,7 +16,7 @@ _CURVE_NOISES = (0.25, 0.5, 1.0)
 _WEIGHTS = np.array([0, 0.02, 0.05, *np.linspace(0.1, 1, 10)])
 
 
-def error_against_noise(run: Run) -> Result:
+def error_against_noise(run: Run) -> StudyResult:
     rates = world.geometric_rates(1_000)
     spec = world.spec(t=world.top(30, "t"))
     uncapped = SafeOptimal(kind="neyman", max_weight=None)
@@ -44,10 +44,10 @@ def error_against_noise(run: Run) -> Result:
         [Series("neyman", noises, means)],
         levels={"on-policy": level},
     )
-    return Result("Error against noise", findings, [[panel]])
+    return StudyResult("Error against noise", findings, [[panel]])
 
 
-def shrinkage(run: Run) -> Result:
+def shrinkage(run: Run) -> StudyResult:
     contexts = 50 if run.quick else 1_000
     spec = world.spec(t=world.top(100, "t"))
     trials = run.trials(30)
@@ -78,7 +78,7 @@ def shrinkage(run: Run) -> Result:
         )
     least = rewards.min()
     findings.append(Finding("Least reward over on-policy's", f"{least:.3f}", "above 1", least > 1))
-    return Result(
+    return StudyResult(
         "Shrinkage, with 1,000 contexts of 1,000 actions", findings, [_panels(outcomes, curves)]
     )
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from app.reproduce import world
-from app.reproduce.results import Finding, Panel, Result, Series, number
+from app.reproduce.results import Finding, Panel, Series, StudyResult, number
 from app.reproduce.world import Run
 from propensity.design.error import ab_test_error
 from propensity.model.context import Context
@@ -31,7 +31,7 @@ def rankers(run: Run, spread: float) -> Context:
     return world.context(estimates, new=estimates * run.rng.lognormal(0, spread, len(RATES)))
 
 
-def pages_against_ab(run: Run) -> Result:
+def pages_against_ab(run: Run) -> StudyResult:
     findings, shared = [], []
     savings: dict[str, list[float]] = {name: [] for name in DESIGNS}
     for spread in _SPREADS:
@@ -45,7 +45,7 @@ def pages_against_ab(run: Run) -> Result:
     series = [Series(name, shared, y, "dots", at) for at, (name, y) in enumerate(savings.items())]
     labels = "items that the two rankers share (%)", "an A/B test's pages over ours"
     panel = Panel("200 actions, ten slots", *labels, series, {"A/B test": 1.0}, log="y")
-    return Result("Telling two rankers apart, against a 50/50 A/B test", findings, [[panel]])
+    return StudyResult("Telling two rankers apart, against a 50/50 A/B test", findings, [[panel]])
 
 
 def _saving(context: Context) -> list[float]:

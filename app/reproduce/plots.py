@@ -6,7 +6,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from app.reproduce.results import Panel, Result, Series
+from app.reproduce.results import Panel, Series, StudyResult
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
@@ -14,7 +14,7 @@ _REFERENCE_STYLES = ("--", ":")
 _PANEL_INCHES = {1: (6.4, 4.0), 2: (5.2, 4.0), 3: (3.7, 3.5)}  # by the number of columns
 
 
-def save_plot(result: Result, path: Path) -> None:
+def save_plot(result: StudyResult, path: Path) -> None:
     rows, columns = len(result.panels), len(result.panels[0])
     width, height = _PANEL_INCHES[columns]
     figure = Figure(figsize=(width * columns, height * rows), layout="constrained")

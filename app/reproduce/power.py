@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from app.reproduce import world
-from app.reproduce.results import Finding, Panel, Result, Series
+from app.reproduce.results import Finding, Panel, Series, StudyResult
 from app.reproduce.simulation import Simulator
 from app.reproduce.world import Run
 from propensity.evaluation.answers import Looks
@@ -91,7 +91,7 @@ def outcome(name: str, case: Case, logs: int, rng: np.random.Generator) -> tuple
     return Finding(name, ours), so_far
 
 
-def planned_power(run: Run) -> Result:
+def planned_power(run: Run) -> StudyResult:
     findings, series, logs = [], [], 2 if run.quick else 400
     for colour, (name, case) in enumerate(cases().items()):
         finding, so_far = outcome(name, case, logs, run.rng.spawn(1)[0])
@@ -99,4 +99,4 @@ def planned_power(run: Run) -> Result:
         series.append(Series(name, np.arange(1, LOOKS + 1) / LOOKS, so_far, "dots", colour))
     labels = "share of the planned decisions", "logs that have named the winner"
     panel = Panel(f"{LOOKS} looks", *labels, series, {"promised": 0.8})
-    return Result("Logging for the planned time", findings, [[panel]])
+    return StudyResult("Logging for the planned time", findings, [[panel]])

@@ -56,7 +56,7 @@ class Panel:
 
 
 @dataclass(frozen=True)
-class Result:
+class StudyResult:
     title: str
     findings: Sequence[Finding]
     panels: Sequence[Sequence[Panel]]  # in rows

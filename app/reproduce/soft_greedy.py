@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from app.reproduce import world
-from app.reproduce.results import Finding, Panel, Result, Series, figure, number
+from app.reproduce.results import Finding, Panel, Series, StudyResult, figure, number
 from app.reproduce.world import Run
 from propensity.model.context import Floats
 from propensity.model.spec import Optimal, SafeOptimal
@@ -33,7 +33,7 @@ _READINGS = {
 }
 
 
-def soft_greedy(run: Run) -> Result:
+def soft_greedy(run: Run) -> StudyResult:
     findings = []
     for name, (panel, actions, n, noise) in _READINGS.items():
         rates = world.geometric_rates(actions)
@@ -56,10 +56,12 @@ def soft_greedy(run: Run) -> Result:
         traffic = _exact(actions)
         tuner, levels = Tuner(traffic, _N), _levels(traffic)
         rows.append([_class_panel(tuner.settle(c), actions, levels) for c in _CLASSES])
-    return Result("Soft-greedy logging: exact estimates, top-200 target, n = 1,000", findings, rows)
+    return StudyResult(
+        "Soft-greedy logging: exact estimates, top-200 target, n = 1,000", findings, rows
+    )
 
 
-def top_k_forms(run: Run) -> Result:
+def top_k_forms(run: Run) -> StudyResult:
     forms: dict[str, Candidate] = {"top-k": _TOP_K}
     for degree in (0.5, 1.0):
         forms[f"power, degree {degree:g}"] = OpenPower(kind="power", degree=degree, k="auto")
@@ -92,7 +94,9 @@ def top_k_forms(run: Run) -> Result:
             Finding(f"{ratio}, best k", number(best), "comparable", abs(best - 1) <= 0.1),
             Finding(f"{ratio}, largest k", number(widest), "below 1", widest < 1),
         ]
-    return Result("Softmax and power over the top k: top-200 target, n = 1,000", findings, [panels])
+    return StudyResult(
+        "Softmax and power over the top k: top-200 target, n = 1,000", findings, [panels]
+    )
 
 
 def _traffic(rates: Floats, estimates: Floats) -> Population:

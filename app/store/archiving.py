@@ -14,7 +14,7 @@ import msgspec
 import polars as pl
 
 from app.store import decisions, experiments, outcomes
-from app.store.archive.files import KEY, Draft, Held
+from app.store.archive.files import KEY, Held, NewFile
 from app.store.archive.parts import VERSION, Part, Shelf
 from app.store.archive.schedule import FULL_FILE_ROWS
 from app.store.archive.waiting import Waiting
@@ -80,7 +80,7 @@ class _Batch:
         self._held = Held(store.archive)
         self._tickets: list[tuple[Partition, bytes]] = []  # packed, which halves their memory
         self._ticket_bytes = 0
-        self._drafts: dict[tuple[date, int], Draft] = {}
+        self._drafts: dict[tuple[date, int], NewFile] = {}
         # The files that each day had when the batch first looked, and which it was checked against.
         self._checked: dict[date, list[Part]] = {}
 
@@ -140,7 +140,7 @@ class _Batch:
             if day not in self._checked:
                 self._checked[day] = self._parts(day)
             if (day, version) not in self._drafts:
-                self._drafts[day, version] = Draft(self._shelf, name, day, uid, version)
+                self._drafts[day, version] = NewFile(self._shelf, name, day, uid, version)
             self._drafts[day, version].write(self._held.without(of_day, self._checked[day]))
 
     def _add(self, part: Part, data: memoryview) -> bool:

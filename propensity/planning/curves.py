@@ -20,7 +20,7 @@ _LEAST_EXPONENT = -460.0
 _WIDEST = 1e300
 
 
-class Outcome(NamedTuple):
+class Prediction(NamedTuple):
     mse: float
     logging_value: float
 
@@ -82,7 +82,7 @@ class Curves:
         taken = rank - tie_rank + 1
         self._blocks = _blocks(sizes, gap, costs, rewards, costs * (tie_size**2 / taken - taken))
 
-    def at(self, alpha: float, k: int | None) -> Outcome:
+    def at(self, alpha: float, k: int | None) -> Prediction:
         k = min(k or self.size, self.size)
         second_moment = value = 0.0
         for block in self._blocks:
@@ -94,7 +94,7 @@ class Curves:
             totals = weights.sum(axis=1)
             second_moment += totals.dot(costs)
             value += (np.einsum("ij,ij->i", weights, block.rewards[:, :k]) / totals).sum()
-        return Outcome(float(second_moment / self._n + self._offsets[k - 1]), float(value))
+        return Prediction(float(second_moment / self._n + self._offsets[k - 1]), float(value))
 
     def mse_by_k(self, alpha: float) -> Floats:
         """For k = 1 up to `size`."""
@@ -116,7 +116,7 @@ class Curves:
             _add(values, earned.sum(axis=0))
         return values
 
-    def epsilon_greedy(self, epsilons: Floats) -> list[Outcome]:
+    def epsilon_greedy(self, epsilons: Floats) -> list[Prediction]:
         """For epsilons above 0."""
         second_moments, values = np.zeros(len(epsilons)), np.zeros(len(epsilons))
         for block in self._blocks:
@@ -128,7 +128,7 @@ class Curves:
                 second_moments += (1 / probabilities) @ (block.costs * part).sum(axis=1)
                 values += probabilities @ (block.rewards * part).sum(axis=1)
         errors = second_moments / self._n + self._offsets[-1]
-        return list(map(Outcome, errors.tolist(), values.tolist()))
+        return list(map(Prediction, errors.tolist(), values.tolist()))
 
 
 def _ranked(choice: Choice, name: str | None, logarithmic: bool) -> tuple[Indices, Floats]:

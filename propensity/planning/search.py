@@ -14,7 +14,7 @@ from propensity.model.errors import InvalidInput
 from propensity.model.spec import Design
 from propensity.planning.answers import CurvePoint, Parameter
 from propensity.planning.candidates import Candidate, OpenPower, OpenSoftmax
-from propensity.planning.curves import Curves, Outcome
+from propensity.planning.curves import Curves, Prediction
 from propensity.planning.population import Aim, Population
 
 _DESIGN: TypeAdapter[Design] = TypeAdapter(Design)
@@ -88,7 +88,7 @@ class Tuner:
         if greed != "auto":
             return {}, None
 
-        outcomes: dict[float, Outcome] = {}
+        outcomes: dict[float, Prediction] = {}
 
         def mse(greed: float) -> float:
             outcomes[greed] = curves(greed).at(greed, k)
@@ -139,7 +139,7 @@ def _best_k(curves: Curves, greed: float) -> tuple[int, list[CurvePoint]]:
     shown = list(range(1, curves.size + 1))
     if curves.size > _K_POINTS:
         shown = [best, *np.geomspace(1, curves.size, _K_POINTS).round().astype(int).tolist()]
-    return best, _curve({k: Outcome(errors[k - 1], values[k - 1]) for k in shown})
+    return best, _curve({k: Prediction(errors[k - 1], values[k - 1]) for k in shown})
 
 
 def _first_least(errors: Floats) -> int:
@@ -148,7 +148,7 @@ def _first_least(errors: Floats) -> int:
     return int((errors <= least + _SAME_WITHIN * abs(least)).argmax())
 
 
-def _curve(outcomes: Mapping[Any, Outcome]) -> list[CurvePoint]:
+def _curve(outcomes: Mapping[Any, Prediction]) -> list[CurvePoint]:
     return [
         CurvePoint(value=value, mse=max(mse, 0.0), logging_value=logging_value)
         for value, (mse, logging_value) in sorted(outcomes.items())

@@ -2,7 +2,7 @@
 
 import re
 
-from propensity.report.comparisons import Findings
+from propensity.report.comparisons import Assessment
 from propensity.report.differences import TONES, interval_name
 from propensity.report.headline import Point, basis, headline, label, missing_lift, points
 from propensity.report.markup import Element, element
@@ -11,7 +11,7 @@ from propensity.report.parts import notices, tag
 from propensity.report.plots import gauge
 
 
-def answer(found: Findings) -> Element:
+def answer(found: Assessment) -> Element:
     evaluation, leader = found.evaluation, found.leader
     standing = leader.standing if leader else ""
     doubts = len(found.warnings) if evaluation.rows and evaluation.targets else 0
@@ -40,7 +40,7 @@ def _sentence(text: str) -> Element:
     return element("h2", opening, element("span", amount, interval), aria_label=text)
 
 
-def _beside(found: Findings) -> Element | None:
+def _beside(found: Assessment) -> Element | None:
     """The warnings that void the verdict, or else a plot of it."""
     evaluation, leader = found.evaluation, found.leader
     if not (evaluation.rows and evaluation.targets):

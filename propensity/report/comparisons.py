@@ -5,7 +5,7 @@ from itertools import chain
 from typing import Literal, NamedTuple
 
 from propensity.evaluation.answers import Difference, Estimate, Evaluation, Part, TargetEvaluation
-from propensity.report.numbers import Reading
+from propensity.report.numbers import Figure
 from propensity.tables.source import Notice
 
 Estimator = Literal["ipw", "snipw", "dr"]
@@ -16,7 +16,7 @@ ESTIMATORS: Mapping[Estimator, str] = {"ipw": "IPW", "snipw": "SNIPW", "dr": "DR
 _BEST_FIRST = ("better", "undecided", "void", "worse")
 
 
-class Comparison(NamedTuple):
+class Standing(NamedTuple):
     """A target against the baseline."""
 
     name: str
@@ -24,25 +24,25 @@ class Comparison(NamedTuple):
     standing: Standing
 
     @property
-    def absolute(self) -> Reading:
+    def absolute(self) -> Figure:
         """With the interval that the verdict goes by, so that the two never disagree."""
-        return Reading(self.difference.estimate, self.difference.verdict_interval)
+        return Figure(self.difference.estimate, self.difference.verdict_interval)
 
     @property
-    def lift(self) -> Reading | None:
+    def lift(self) -> Figure | None:
         """The same in per cent of the baseline's value, unless that is too uncertain."""
         lift = self.difference.lift
         if lift is None or lift.verdict_interval is None:
             return None
         low, high = lift.verdict_interval
-        return Reading(100 * lift.estimate, (100 * low, 100 * high), "%")
+        return Figure(100 * lift.estimate, (100 * low, 100 * high), "%")
 
     @property
-    def change(self) -> Reading:
+    def change(self) -> Figure:
         return self.lift or self.absolute
 
 
-class Findings:
+class Assessment:
     """An evaluation as one estimator sees it."""
 
     def __init__(self, evaluation: Evaluation, estimator: Estimator) -> None:
@@ -61,7 +61,7 @@ class Findings:
             return None
         return {"ipw": target.ipw, "snipw": target.snipw, "dr": target.dr}[self.estimator]
 
-    def comparison(self, name: str, part: Evaluation | Part) -> Comparison | None:
+    def comparison(self, name: str, part: Evaluation | Part) -> Standing | None:
         if (target := part.targets.get(name)) is None:
             return None
         difference = {
@@ -74,7 +74,7 @@ class Findings:
         is_void = difference.verdict == "undecided" and (
             self.voiding(name) or any(notice.voids for notice in target.warnings)
         )
-        return Comparison(name, difference, "void" if is_void else difference.verdict)
+        return Standing(name, difference, "void" if is_void else difference.verdict)
 
     def voiding(self, name: str | None) -> list[Notice]:
         """The warnings that rule out a verdict on that target; with None, on any."""

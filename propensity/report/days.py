@@ -6,10 +6,10 @@ from itertools import takewhile
 from math import ceil
 
 from propensity.report import canvas as draw
-from propensity.report.comparisons import Comparison, Findings
+from propensity.report.comparisons import Assessment, Standing
 from propensity.report.differences import TONES, detailed, interval_name
 from propensity.report.markup import Content, Element, element
-from propensity.report.numbers import Reading, count, short_date
+from propensity.report.numbers import Figure, count, short_date
 from propensity.report.parts import card, folded, table, verdict_word
 from propensity.report.scales import linear
 
@@ -18,7 +18,7 @@ MOST_DATE_LABELS = 5
 REACH = 1.25
 
 
-def day_by_day(found: Findings) -> Element | None:
+def day_by_day(found: Assessment) -> Element | None:
     days, (names, cut) = found.evaluation.cumulative, detailed(found)
     histories = {
         name: {day: each for day, part in days.items() if (each := found.comparison(name, part))}
@@ -46,11 +46,11 @@ def day_by_day(found: Findings) -> Element | None:
     )
 
 
-def _texts(comparison: Comparison) -> tuple[str, str]:
+def _texts(comparison: Standing) -> tuple[str, str]:
     return comparison.change.texts(signed=True)
 
 
-def _panel(found: Findings, name: str, history: Mapping[str, Comparison]) -> Element:
+def _panel(found: Assessment, name: str, history: Mapping[str, Standing]) -> Element:
     *_, last = history.values()
     readings = {day: each.lift for day, each in history.items() if each.lift}
     if not last.lift or len(readings) < 2:
@@ -71,7 +71,7 @@ def _panel(found: Findings, name: str, history: Mapping[str, Comparison]) -> Ele
 
 
 def _chart(
-    days: list[str], readings: Mapping[str, Reading], tone: str, marked: tuple[str, str] | None
+    days: list[str], readings: Mapping[str, Figure], tone: str, marked: tuple[str, str] | None
 ) -> Element:
     start, end = (date.fromisoformat(day).toordinal() for day in (days[0], days[-1]))
     *_, last = readings.values()

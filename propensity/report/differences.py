@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from propensity.evaluation.answers import Evaluation, Part
-from propensity.report.comparisons import Comparison, Findings
+from propensity.report.comparisons import Assessment, Standing
 from propensity.report.markup import Content, Element, element
 from propensity.report.numbers import number, percent, plural
 from propensity.report.parts import card, named, tag, verdict_word
@@ -18,24 +18,24 @@ POOLED = "(other)"
 
 class _Line(NamedTuple):
     label: Content
-    comparison: Comparison | None
+    comparison: Standing | None
     note: str
 
 
-def interval_name(found: Findings) -> str:
+def interval_name(found: Assessment) -> str:
     """Of the interval that verdicts go by."""
     kind = " anytime" if found.evaluation.looks == "many" else ""
     return f"{percent(found.evaluation.level, 10)}{kind} interval"
 
 
-def detailed(found: Findings) -> tuple[list[str], str]:
+def detailed(found: Assessment) -> tuple[list[str], str]:
     """The targets to go into, and a sentence for a card's lead if some are left out."""
     names = [each.name for each in found.ranked[:TARGETS_DETAILED]]
     is_cut = len(found.ranked) > len(names)
     return names, f" Shown for the leading {len(names)} targets." if is_cut else ""
 
 
-def by_target(found: Findings) -> Element | None:
+def by_target(found: Assessment) -> Element | None:
     if len(found.ranked) < 2:
         return None
     lines = [_line(found, each.name, found.evaluation, each.name) for each in found.ranked]
@@ -44,7 +44,7 @@ def by_target(found: Findings) -> Element | None:
     return card(f"Targets against {found.baseline}", lead, _plot(found, {"": lines}, caption))
 
 
-def by_metric(found: Findings) -> Element | None:
+def by_metric(found: Assessment) -> Element | None:
     evaluation, (names, cut) = found.evaluation, detailed(found)
     if not (names and evaluation.metrics):
         return None
@@ -54,7 +54,7 @@ def by_metric(found: Findings) -> Element | None:
     return card("Metrics", lead, _plot(found, groups, "", share_a_unit=False))
 
 
-def by_segment(found: Findings) -> Element | None:
+def by_segment(found: Assessment) -> Element | None:
     evaluation, (names, cut) = found.evaluation, detailed(found)
     if not names or len(evaluation.segments) < 2:
         return None
@@ -70,7 +70,7 @@ def by_segment(found: Findings) -> Element | None:
     return card("Segments", lead, _plot(found, groups, caption))
 
 
-def _line(found: Findings, name: str, part: Evaluation | Part, label: Content) -> _Line:
+def _line(found: Assessment, name: str, part: Evaluation | Part, label: Content) -> _Line:
     values = [found.value(part.targets.get(each)) for each in (found.baseline or "", name)]
     note = plural(part.decisions, found.decision_name)
     if all(values):
@@ -79,7 +79,10 @@ def _line(found: Findings, name: str, part: Evaluation | Part, label: Content) -
 
 
 def _plot(
-    found: Findings, groups: Mapping[str, Sequence[_Line]], caption: str, share_a_unit: bool = True
+    found: Assessment,
+    groups: Mapping[str, Sequence[_Line]],
+    caption: str,
+    share_a_unit: bool = True,
 ) -> Element:
     """Lifts, or differences if there is no lift at all. A group's key is its target's name."""
     known = [line.comparison for lines in groups.values() for line in lines if line.comparison]

@@ -4,8 +4,8 @@ from datetime import date
 from typing import NamedTuple
 
 from propensity.evaluation.answers import Evaluation, Needed
-from propensity.report.comparisons import ESTIMATORS, Comparison, Estimator, Findings
-from propensity.report.numbers import Reading, number, percent, plural, roughly, short_date
+from propensity.report.comparisons import ESTIMATORS, Assessment, Estimator, Standing
+from propensity.report.numbers import Figure, number, percent, plural, roughly, short_date
 
 __all__ = ["Estimator", "headline"]
 
@@ -24,7 +24,7 @@ class Point(NamedTuple):
 
 def headline(evaluation: Evaluation, estimator: Estimator = "ipw") -> str:
     """One sentence, such as "new is better than old: +6.3% clicks (+1.9% to +10.8%)"."""
-    found = Findings(evaluation, estimator)
+    found = Assessment(evaluation, estimator)
     if not evaluation.rows:
         return "There are no decisions to evaluate"
     if not evaluation.targets:
@@ -50,7 +50,7 @@ def headline(evaluation: Evaluation, estimator: Estimator = "ipw") -> str:
     return f"Too early to say: {name} is at {change} against {baseline}"
 
 
-def label(found: Findings) -> str:
+def label(found: Assessment) -> str:
     """The headline in a word or two."""
     if found.leader is None:
         return "No comparison" if found.evaluation.rows else "No data"
@@ -59,7 +59,7 @@ def label(found: Findings) -> str:
     return words[found.leader.standing]
 
 
-def basis(found: Findings) -> list[str]:
+def basis(found: Assessment) -> list[str]:
     """What the result rests on, as a few short phrases."""
     evaluation, days = found.evaluation, list(found.evaluation.cumulative)
     phrases = [f"Only {found.only_segment}"] if found.only_segment else []
@@ -79,7 +79,7 @@ def basis(found: Findings) -> list[str]:
     return [*phrases, f"{ESTIMATORS[found.estimator]}, {percent(evaluation.level, 10)} confidence"]
 
 
-def points(found: Findings) -> list[Point]:
+def points(found: Assessment) -> list[Point]:
     """Whether it is safe to stop, what logging earned, and any reason not to ship a winner."""
     if not found.evaluation.rows:
         return []
@@ -88,14 +88,14 @@ def points(found: Findings) -> list[Point]:
     return [point for point in (*about_leader, _earnings(found)) if point]
 
 
-def missing_lift(found: Findings) -> str | None:
+def missing_lift(found: Assessment) -> str | None:
     """Why the headline gives a difference, where it does."""
     if found.leader is None or found.leader.lift or found.leader.standing == "void":
         return None
     return f"There is no lift in per cent: by this log, {found.baseline} may earn next to nothing."
 
 
-def _without_comparison(found: Findings) -> str:
+def _without_comparison(found: Assessment) -> str:
     targets = found.evaluation.targets
     values = {name: value for name in targets if (value := found.value(targets[name]))}
     if not values:
@@ -103,24 +103,24 @@ def _without_comparison(found: Findings) -> str:
     name = max(values, key=lambda each: values[each].estimate)
     if any(found.voiding(name)):
         return f"The estimate of {name} cannot be trusted: a warning voids it"
-    estimate, interval = Reading(values[name].estimate, values[name].interval).texts()
+    estimate, interval = Figure(values[name].estimate, values[name].interval).texts()
     earns = f"{name} would earn {estimate} {found.reward_name} a {found.decision_name} ({interval})"
     return earns if len(values) == 1 else f"{earns}, the highest of {len(values)} estimates"
 
 
-def _change(found: Findings, comparison: Comparison) -> str:
+def _change(found: Assessment, comparison: Standing) -> str:
     estimate, interval = comparison.change.texts(signed=True)
     per = "" if comparison.lift else f" a {found.decision_name}"
     return f"{estimate} {found.reward_name}{per} ({interval})"
 
 
-def _more(found: Findings, needed: Needed) -> str:
+def _more(found: Assessment, needed: Needed) -> str:
     if needed.days is not None:
         return plural(needed.days, "more day")
     return f"{roughly(needed.decisions)} more {found.decision_name}s"
 
 
-def _stopping(found: Findings, leader: Comparison) -> Point:
+def _stopping(found: Assessment, leader: Standing) -> Point:
     def point(answer: str, reason: str) -> Point:
         return Point("Safe to stop now?", answer, reason)
 
@@ -146,18 +146,18 @@ def _stopping(found: Findings, leader: Comparison) -> Point:
     return point("Yes", reason)
 
 
-def _earnings(found: Findings) -> Point:
+def _earnings(found: Assessment) -> Point:
     ratio, mean = found.evaluation.logging_versus_baseline, number(found.evaluation.logging_value)
     each = f"{mean} {found.reward_name} a {found.decision_name}"
     if ratio is None or found.voiding(None):
         return Point("Logging earned", each, "The mean of the logged rewards.")
     low, high = ratio.interval
-    estimate, interval = Reading(100 * ratio.estimate, (100 * low, 100 * high), "%").texts()
+    estimate, interval = Figure(100 * ratio.estimate, (100 * low, 100 * high), "%").texts()
     reason = f"From {interval} of what {found.baseline} alone would have earned."
     return Point("Logging earned", f"{estimate} of {found.baseline}", reason)
 
 
-def _caution(found: Findings, leader: Comparison) -> Point | None:
+def _caution(found: Assessment, leader: Standing) -> Point | None:
     evaluation = found.evaluation
     metrics = found.worse_in(leader.name, evaluation.metrics)
     segments = found.worse_in(leader.name, evaluation.segments)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 UNKNOWN = "–"
 
 
-class Reading(NamedTuple):
+class Figure(NamedTuple):
     """An estimate with an interval."""
 
     estimate: float

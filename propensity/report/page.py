@@ -5,7 +5,7 @@ from datetime import UTC, datetime
 
 from propensity import __version__
 from propensity.evaluation.answers import Evaluation
-from propensity.report.comparisons import Estimator, Findings
+from propensity.report.comparisons import Assessment, Estimator
 from propensity.report.markup import element
 from propensity.report.parts import heading
 from propensity.report.result import result
@@ -39,14 +39,14 @@ def render(
     made = f"Made by Propensity {__version__} on {datetime.now(UTC):%Y-%m-%d at %H:%M} UTC."
     if tables:
         made = f"With {' and '.join(tables)}. {made}"
-    content = heading("h1", title, made), result(Findings(evaluation, estimator))
+    content = heading("h1", title, made), result(Assessment(evaluation, estimator))
     body = element("body.propensity", element("main.page.stack", content))
     return _valid_unicode(f"<!doctype html>\n{element('html', head, body, lang='en').html()}\n")
 
 
 def fragment(evaluation: Evaluation, estimator: Estimator = "ipw") -> str:
     """With a style sheet that applies to it alone."""
-    content = element("style", NOTEBOOK_STYLE), result(Findings(evaluation, estimator))
+    content = element("style", NOTEBOOK_STYLE), result(Assessment(evaluation, estimator))
     return _valid_unicode(element("div.propensity", content).html())
 
 

@@ -8,7 +8,7 @@ from propensity.evaluation.answers import WeightBin
 from propensity.report import canvas as draw
 from propensity.report.canvas import canvas, horizontal, pc, vertical, x_labels
 from propensity.report.markup import Element, element
-from propensity.report.numbers import Reading, percent
+from propensity.report.numbers import Figure, percent
 from propensity.report.scales import Scale, ceiling, linear, logarithmic
 
 # An interval may reach this many typical widths past the estimates before the axis cuts it off.
@@ -19,7 +19,7 @@ LEAST_BAR_HEIGHT = 4
 
 class Row(NamedTuple):
     label: Element
-    reading: Reading | None
+    reading: Figure | None
     tone: str
     is_plotted: bool = True  # false for a number that is not in the unit of the axis
 
@@ -51,7 +51,7 @@ def forest(
     return element("figure.forest", map(line, rows), foot)
 
 
-def gauge(reading: Reading, tone: str, caption: str) -> Element:
+def gauge(reading: Figure, tone: str, caption: str) -> Element:
     """One difference against 0."""
     scale = _interval_scale([reading], 0.0)
     plot = canvas(
@@ -91,7 +91,7 @@ def histogram(bins: Sequence[WeightBin], rows: int, scale: Scale, tone: str) -> 
     )
 
 
-def _interval_scale(known: Sequence[Reading], reference: float) -> Scale:
+def _interval_scale(known: Sequence[Figure], reference: float) -> Scale:
     centres = [reference, *(each.estimate for each in known)]
     intervals = [each.interval for each in known]
     reach = REACH * median_low([high - low for low, high in intervals if high > low] or [0])
@@ -100,7 +100,7 @@ def _interval_scale(known: Sequence[Reading], reference: float) -> Scale:
     return linear(min(centres + ends), max(centres + ends), known[0].unit if known else "")
 
 
-def _interval(reading: Reading, scale: Scale, tone: str) -> Element:
+def _interval(reading: Figure, scale: Scale, tone: str) -> Element:
     def end(value: float) -> Element:
         shape = "M0,-4V4"
         if not scale.low <= value <= scale.high:

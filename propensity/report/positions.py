@@ -4,9 +4,9 @@ from math import ceil
 from statistics import NormalDist
 
 from propensity.report import canvas as draw
-from propensity.report.comparisons import Findings
+from propensity.report.comparisons import Assessment
 from propensity.report.markup import Content, Element, element
-from propensity.report.numbers import UNKNOWN, Reading, number, percent
+from propensity.report.numbers import UNKNOWN, Figure, number, percent
 from propensity.report.parts import card, folded, table
 from propensity.report.scales import Scale, linear
 
@@ -15,7 +15,7 @@ MOST_LABELS = 12
 HEADROOM = 2
 
 
-def position_weights(found: Findings) -> Element | None:
+def position_weights(found: Assessment) -> Element | None:
     evaluation = found.evaluation
     if (weights := evaluation.position_weights) is None or not weights.used:
         return None
@@ -52,11 +52,11 @@ def position_weights(found: Findings) -> Element | None:
     )
 
 
-def _fit(weight: float, margin: float) -> Reading:
-    return Reading(weight, (max(weight - margin, 0), weight + margin))
+def _fit(weight: float, margin: float) -> Figure:
+    return Figure(weight, (max(weight - margin, 0), weight + margin))
 
 
-def _texts(fit: Reading | None) -> tuple[str, str]:
+def _texts(fit: Figure | None) -> tuple[str, str]:
     if fit is None:
         return UNKNOWN, UNKNOWN
     return fit.texts() if fit.interval[1] > fit.estimate else (number(fit.estimate), "held fixed")
@@ -66,13 +66,13 @@ def _key(mark: Element, text: str) -> Element:
     return element("div.row", draw.canvas("", mark), text)
 
 
-def _chart(used: list[float], fits: list[Reading | None]) -> Element:
+def _chart(used: list[float], fits: list[Figure | None]) -> Element:
     top = min(max(*used, *(fit.interval[1] for fit in fits if fit), 0), HEADROOM * max(used))
     padded = linear(0, top)
     scale, width = Scale(0, padded.high, padded.ticks), 100 / len(used)
     centres = [width * (at + 0.5) for at in range(len(used))]
 
-    def fitted(x: float, fit: Reading | None) -> Content:
+    def fitted(x: float, fit: Figure | None) -> Content:
         if fit is None:
             return None
         low, high = map(scale.at, fit.interval)

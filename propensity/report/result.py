@@ -2,7 +2,7 @@
 
 from propensity.report import differences, targets
 from propensity.report.answer import answer
-from propensity.report.comparisons import Findings
+from propensity.report.comparisons import Assessment
 from propensity.report.days import day_by_day
 from propensity.report.markup import Element, element
 from propensity.report.numbers import brief, count
@@ -21,14 +21,14 @@ _SECTIONS = (
 )
 
 
-def result(found: Findings) -> Element:
+def result(found: Assessment) -> Element:
     rest = None
     if found.evaluation.rows and found.evaluation.targets:
         rest = [section(found) for section in _SECTIONS], _method(found)
     return element("div.result.stack", answer(found), rest)
 
 
-def _method(found: Findings) -> Element:
+def _method(found: Assessment) -> Element:
     evaluation = found.evaluation
     used = (
         name if role == name else f"{name} as the {'segment' if role == 'by' else role}"

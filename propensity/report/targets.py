@@ -1,10 +1,10 @@
 """What a result says of each target alone: its value, its warnings and its weights."""
 
 from propensity.evaluation.answers import Evaluation, TargetEvaluation
-from propensity.report.comparisons import ESTIMATORS, Findings
+from propensity.report.comparisons import ESTIMATORS, Assessment
 from propensity.report.differences import interval_name
 from propensity.report.markup import Content, Element, element
-from propensity.report.numbers import Reading, brief, count, number, percent, plural
+from propensity.report.numbers import Figure, brief, count, number, percent, plural
 from propensity.report.parts import card, folded, named, notices, table, tag, verdict_word
 from propensity.report.plots import Row, forest, histogram, weight_scale
 
@@ -20,20 +20,20 @@ GLOSSARY = (
 )
 
 
-def values(found: Findings) -> Element:
+def values(found: Assessment) -> Element:
     evaluation = found.evaluation
 
     def row(name: str, target: TargetEvaluation) -> Row:
         role = tag("baseline") if name == evaluation.baseline else None
         doubts = tag(plural(len(target.warnings), "warning"), "warning")
         value = found.value(target)
-        reading = Reading(value.estimate, value.interval) if value else None
+        reading = Figure(value.estimate, value.interval) if value else None
         label = named(name, role, doubts if target.warnings else None)
         return Row(label, reading, _tone(name, evaluation))
 
     interval = f"{percent(evaluation.level, 10)} interval"
     cells = [
-        (name, estimator, *Reading(each.estimate, each.interval).texts(), number(each.stderr))
+        (name, estimator, *Figure(each.estimate, each.interval).texts(), number(each.stderr))
         for name, target in evaluation.targets.items()
         for estimator, each in zip(
             ESTIMATORS.values(), (target.ipw, target.snipw, target.dr), strict=True
@@ -60,13 +60,13 @@ def values(found: Findings) -> Element:
     )
 
 
-def values_in_parts(found: Findings) -> Element | None:
+def values_in_parts(found: Assessment) -> Element | None:
     """With no baseline there are no lifts to plot, so metrics and segments give their values."""
     evaluation = found.evaluation
     parts = [*evaluation.metrics.items()]
     parts += [(f"{evaluation.by} = {key}", part) for key, part in evaluation.segments.items()]
     cells = [
-        (key, name, count(part.decisions), *Reading(value.estimate, value.interval).texts())
+        (key, name, count(part.decisions), *Figure(value.estimate, value.interval).texts())
         for key, part in parts
         for name, target in part.targets.items()
         if (value := found.value(target))
@@ -79,7 +79,7 @@ def values_in_parts(found: Findings) -> Element | None:
     return card("Metrics and segments", lead, table("Parts", headers, cells, 2))
 
 
-def _differences(found: Findings) -> Element | None:
+def _differences(found: Assessment) -> Element | None:
     cells = [
         (
             each.name,
@@ -94,7 +94,7 @@ def _differences(found: Findings) -> Element | None:
     return folded(summary, table("Differences", headers, cells, 2)) if cells else None
 
 
-def warnings(found: Findings) -> Element | None:
+def warnings(found: Assessment) -> Element | None:
     evaluation = found.evaluation
     subjects = [("About the log", evaluation.warnings)]
     subjects += [(name, target.warnings) for name, target in evaluation.targets.items()]
@@ -103,7 +103,7 @@ def warnings(found: Findings) -> Element | None:
     return card("Warnings", lead, boxes) if any(boxes) else None
 
 
-def weights(found: Findings) -> Element:
+def weights(found: Assessment) -> Element:
     evaluation = found.evaluation
     targets = evaluation.targets
     bins = [

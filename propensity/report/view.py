@@ -3,7 +3,7 @@
 import json
 
 from propensity.evaluation.answers import Evaluation
-from propensity.report.comparisons import ESTIMATORS, Estimator, Findings
+from propensity.report.comparisons import ESTIMATORS, Assessment, Estimator
 from propensity.report.differences import POOLED
 from propensity.report.headline import headline, label, points
 from propensity.report.numbers import plural
@@ -14,7 +14,7 @@ def view(evaluation: Evaluation) -> str:
     """The element tree under each estimator that the log allows, and what else can be chosen."""
     results = {}
     for estimator in ESTIMATORS:
-        found = Findings(evaluation, estimator)
+        found = Assessment(evaluation, estimator)
         if estimator == "ipw" or any(map(found.value, evaluation.targets.values())):
             tree = result(found).tree()
             results[estimator] = {"headline": headline(evaluation, estimator), "tree": tree}
@@ -36,7 +36,7 @@ def view(evaluation: Evaluation) -> str:
 
 def summary(evaluation: Evaluation, estimator: Estimator = "ipw") -> str:
     """The headline, with the leader's verdict, which is `void` under a warning, and any doubts."""
-    found = Findings(evaluation, estimator)
+    found = Assessment(evaluation, estimator)
     leader = found.leader
     cautions = [point.answer for point in points(found) if point.is_caution]
     if evaluation.rows and found.warnings:

@@ -9,7 +9,7 @@ from rich.console import Console
 
 from app.commands.printing import print_table
 from propensity.evaluation.answers import Evaluation
-from propensity.report.comparisons import Findings
+from propensity.report.comparisons import Assessment
 from propensity.report.headline import headline, points
 from propensity.report.page import fragment, render
 from propensity.report.view import summary, view
@@ -57,7 +57,7 @@ def answer(differences, **changes):
 
 
 def answers_to(evaluation):
-    return {point.question: point for point in points(Findings(evaluation, "ipw"))}
+    return {point.question: point for point in points(Assessment(evaluation, "ipw"))}
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,6 @@
 import pytest
 
-from propensity.report.numbers import Reading, brief, count, number
+from propensity.report.numbers import Figure, brief, count, number
 
 
 @pytest.mark.parametrize(
@@ -37,7 +37,7 @@ def test_settings_and_counts_have_no_needless_digits():
     ],
 )
 def test_an_estimate_is_as_exact_as_its_interval(estimate, interval, texts):
-    assert Reading(estimate, interval).texts(signed=True) == texts
+    assert Figure(estimate, interval).texts(signed=True) == texts
 
 
 @pytest.mark.parametrize(
@@ -50,4 +50,4 @@ def test_an_estimate_is_as_exact_as_its_interval(estimate, interval, texts):
     ],
 )
 def test_a_lift_has_one_decimal_unless_more_or_fewer_are_called_for(estimate, interval, texts):
-    assert Reading(estimate, interval, "%").texts(signed=True) == texts
+    assert Figure(estimate, interval, "%").texts(signed=True) == texts

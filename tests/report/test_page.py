@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from propensity.evaluation.answers import Evaluation
 from propensity.report.markup import element
-from propensity.report.numbers import Reading
+from propensity.report.numbers import Figure
 from propensity.report.page import render
 from propensity.report.plots import Row, forest
 from propensity.tables.source import Notice
@@ -127,7 +127,7 @@ def test_a_poor_log_still_gets_a_report_with_all_its_warnings(client, rows):
 def test_an_interval_that_dwarfs_the_others_is_cut_and_says_so():
     def plot(high):
         intervals = [(0.09, 0.11), (0.08, 0.12), (0.05, high)]
-        found = [Reading(0.1, each) for each in intervals]
+        found = [Figure(0.1, each) for each in intervals]
         return forest([Row(element("span"), each, "") for each in found], 0.1, "").html()
 
     assert "runs off the axis" not in plot(0.15)
@@ -141,7 +141,7 @@ NUMBERS = st.floats(-1e300, 1e300)
 @settings(derandomize=True, deadline=None, max_examples=300)
 @given(st.lists(st.tuples(NUMBERS, NUMBERS, NUMBERS), min_size=1, max_size=3), NUMBERS)
 def test_any_numbers_stay_inside_the_plot(triples, reference):
-    found = [Reading(e, tuple(sorted(ends))) for e, *ends in triples]
+    found = [Figure(e, tuple(sorted(ends))) for e, *ends in triples]
     page = Parsed(forest([Row(element("span"), each, "") for each in found], reference, "").html())
     places = [value for _, a in page.elements for value in a.values() if value.endswith("%")]
     assert places

@@ -15,7 +15,7 @@ from typing import Final
 import polars as pl
 
 from app.store import decisions, erasure, experiments, outcomes
-from app.store.archive.files import KEY, Draft, File, gathered, span
+from app.store.archive.files import KEY, File, NewFile, gathered, span
 from app.store.archive.joining import ROWS_AT_ONCE, with_decision_times
 from app.store.archive.keeping import survey
 from app.store.archive.leases import lease
@@ -180,7 +180,7 @@ class _Erasure:
         return (File.of(self._archive, part) for part in parts if part.last_us >= from_us)
 
     async def _rewrite(self, file: File, keys: pl.DataFrame) -> None:
-        old, draft = file.part, Draft.like(file.part)
+        old, draft = file.part, NewFile.like(file.part)
 
         def write_the_rest() -> None:
             for chunk in file.chunks():

@@ -46,7 +46,7 @@ class File(NamedTuple):
         return pl.concat(self.chunks(columns))
 
 
-class Draft:
+class NewFile:
     """A file being written, in memory. It takes rows of the latest schema or of its own."""
 
     def __init__(self, shelf: Shelf, experiment: str, day: date, uid: str, version: int) -> None:
@@ -58,7 +58,7 @@ class Draft:
         self._windows: set[int] = set()
 
     @classmethod
-    def like(cls, part: Part) -> "Draft":
+    def like(cls, part: Part) -> "NewFile":
         return cls(part.shelf, part.experiment, part.day, part.uid, part.version)
 
     @property

@@ -22,7 +22,7 @@ _TIME: Final = pl.Datetime("us", "UTC")
 _OF_A_DECISION: Final = (*KEY, "position", "action", "metric_window", "metric_combine")
 
 
-class Task(NamedTuple):
+class Join(NamedTuple):
     """A file of decisions whose metrics are wanted. Times are in µs, and ends are exclusive."""
 
     file: File
@@ -37,7 +37,7 @@ class Joined(NamedTuple):
 
 
 def join(
-    tasks: Sequence[Task],
+    tasks: Sequence[Join],
     decisions: Sequence[File],
     outcomes: Sequence[File],
     window_us: int,
@@ -93,7 +93,7 @@ def with_decision_times(
     return pl.concat([outcomes.filter(is_known), unknown])
 
 
-def _of_interest(chunks: Iterable[pl.DataFrame], tasks: Sequence[Task]) -> Iterator[pl.DataFrame]:
+def _of_interest(chunks: Iterable[pl.DataFrame], tasks: Sequence[Join]) -> Iterator[pl.DataFrame]:
     """When only a few files are new, most of a long window's outcomes need no search."""
     if sum(task.file.part.size for task in tasks) > 4 * ROWS_AT_ONCE:
         yield from chunks

@@ -14,7 +14,7 @@ from typing import Final, NamedTuple
 
 from app.store.archive.base import Archive
 from app.store.archive.files import File, as_parquet
-from app.store.archive.joining import Task, join
+from app.store.archive.joining import Join, join
 from app.store.archive.parts import MORE_WINDOWS, VERSION, Part, Shelf, start_us
 from propensity.tables.source import Source
 
@@ -49,7 +49,7 @@ class MetricJoin:
         starts = [file.part.first_us for file in self.decisions[1:]] + [self.known_us[1]]
         next_start = {file.part: start for file, start in zip(self.decisions, starts, strict=True)}
         found: dict[Part, Values] = {}
-        tasks: dict[Task, str | None] = {}
+        tasks: dict[Join, str | None] = {}
         for file in wanted:
             part = file.part
             closed_us, is_final = _closed_window_us(part, self.as_of_us)
@@ -64,7 +64,7 @@ class MetricJoin:
             if digest is not None and (earlier := kept.get(part.token + digest)):
                 found[part] = Values(File.of(self.archive, earlier).source, digest, earlier.size)
             else:
-                tasks[Task(file, end_us, strays_us)] = digest
+                tasks[Join(file, end_us, strays_us)] = digest
         if tasks:
             results = join(list(tasks), self.decisions, self.outcomes, self.window_us, self.scratch)
             for (task, digest), (values, unmatched) in zip(tasks.items(), results, strict=True):

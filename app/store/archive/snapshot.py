@@ -9,7 +9,7 @@ import polars as pl
 
 from app.store import decisions, experiments, mending
 from app.store.archive import notices
-from app.store.archive.files import Draft, File, Held
+from app.store.archive.files import File, Held, NewFile
 from app.store.archive.metrics import MetricJoin, Values, longest_window_us
 from app.store.archive.parts import VERSION, Part, Shelf, day_of, start_us
 from app.store.archive.schedule import first_kept_day
@@ -178,7 +178,7 @@ class _Reading:
         if rows.is_empty():
             return []
         day = rows["time"][0].date()
-        draft = Draft(shelf, self.experiment.name, day, self.experiment.uid, VERSION)
+        draft = NewFile(shelf, self.experiment.name, day, self.experiment.uid, VERSION)
         draft.write(rows)
         part, data = draft.finish()
         path = self.scratch / f"redis-{part.first_us}-{part.token}.parquet"
