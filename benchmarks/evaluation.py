@@ -42,8 +42,8 @@ SCANS = {".csv": pl.scan_csv, ".parquet": pl.scan_parquet, ".jsonl": pl.scan_ndj
 def parts_of_log(rows, columns, varied):
     """A seeded log of clicks with one target.
 
-    Each action has one propensity, which Parquet keeps in a dictionary. With `varied`, every row has
-    probabilities of its own, as where rankers score on line.
+    Each action has one propensity, which Parquet keeps in a dictionary. With `varied`, every row
+    has probabilities of its own, as where rankers score on line.
     """
     random = np.random.default_rng(0)
     click_rates = 0.1 * 0.99 ** np.arange(1, ACTIONS + 1)

@@ -16,7 +16,7 @@ ESTIMATORS: Mapping[Estimator, str] = {"ipw": "IPW", "snipw": "SNIPW", "dr": "DR
 _BEST_FIRST = ("better", "undecided", "void", "worse")
 
 
-class Standing(NamedTuple):
+class Versus(NamedTuple):
     """A target against the baseline."""
 
     name: str
@@ -61,7 +61,7 @@ class Assessment:
             return None
         return {"ipw": target.ipw, "snipw": target.snipw, "dr": target.dr}[self.estimator]
 
-    def comparison(self, name: str, part: Evaluation | Part) -> Standing | None:
+    def comparison(self, name: str, part: Evaluation | Part) -> Versus | None:
         if (target := part.targets.get(name)) is None:
             return None
         difference = {
@@ -74,7 +74,7 @@ class Assessment:
         is_void = difference.verdict == "undecided" and (
             self.voiding(name) or any(notice.voids for notice in target.warnings)
         )
-        return Standing(name, difference, "void" if is_void else difference.verdict)
+        return Versus(name, difference, "void" if is_void else difference.verdict)
 
     def voiding(self, name: str | None) -> list[Notice]:
         """The warnings that rule out a verdict on that target; with None, on any."""

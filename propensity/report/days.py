@@ -6,7 +6,7 @@ from itertools import takewhile
 from math import ceil
 
 from propensity.report import canvas as draw
-from propensity.report.comparisons import Assessment, Standing
+from propensity.report.comparisons import Assessment, Versus
 from propensity.report.differences import TONES, detailed, interval_name
 from propensity.report.markup import Content, Element, element
 from propensity.report.numbers import Figure, count, short_date
@@ -46,11 +46,11 @@ def day_by_day(found: Assessment) -> Element | None:
     )
 
 
-def _texts(comparison: Standing) -> tuple[str, str]:
+def _texts(comparison: Versus) -> tuple[str, str]:
     return comparison.change.texts(signed=True)
 
 
-def _panel(found: Assessment, name: str, history: Mapping[str, Standing]) -> Element:
+def _panel(found: Assessment, name: str, history: Mapping[str, Versus]) -> Element:
     *_, last = history.values()
     readings = {day: each.lift for day, each in history.items() if each.lift}
     if not last.lift or len(readings) < 2:

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from propensity.evaluation.answers import Evaluation, Part
-from propensity.report.comparisons import Assessment, Standing
+from propensity.report.comparisons import Assessment, Versus
 from propensity.report.markup import Content, Element, element
 from propensity.report.numbers import number, percent, plural
 from propensity.report.parts import card, named, tag, verdict_word
@@ -18,7 +18,7 @@ POOLED = "(other)"
 
 class _Line(NamedTuple):
     label: Content
-    comparison: Standing | None
+    comparison: Versus | None
     note: str
 
 

@@ -4,7 +4,7 @@ from datetime import date
 from typing import NamedTuple
 
 from propensity.evaluation.answers import Evaluation, Needed
-from propensity.report.comparisons import ESTIMATORS, Assessment, Estimator, Standing
+from propensity.report.comparisons import ESTIMATORS, Assessment, Estimator, Versus
 from propensity.report.numbers import Figure, number, percent, plural, roughly, short_date
 
 __all__ = ["Estimator", "headline"]
@@ -108,7 +108,7 @@ def _without_comparison(found: Assessment) -> str:
     return earns if len(values) == 1 else f"{earns}, the highest of {len(values)} estimates"
 
 
-def _change(found: Assessment, comparison: Standing) -> str:
+def _change(found: Assessment, comparison: Versus) -> str:
     estimate, interval = comparison.change.texts(signed=True)
     per = "" if comparison.lift else f" a {found.decision_name}"
     return f"{estimate} {found.reward_name}{per} ({interval})"
@@ -120,7 +120,7 @@ def _more(found: Assessment, needed: Needed) -> str:
     return f"{roughly(needed.decisions)} more {found.decision_name}s"
 
 
-def _stopping(found: Assessment, leader: Standing) -> Point:
+def _stopping(found: Assessment, leader: Versus) -> Point:
     def point(answer: str, reason: str) -> Point:
         return Point("Safe to stop now?", answer, reason)
 
@@ -157,7 +157,7 @@ def _earnings(found: Assessment) -> Point:
     return Point("Logging earned", f"{estimate} of {found.baseline}", reason)
 
 
-def _caution(found: Assessment, leader: Standing) -> Point | None:
+def _caution(found: Assessment, leader: Versus) -> Point | None:
     evaluation = found.evaluation
     metrics = found.worse_in(leader.name, evaluation.metrics)
     segments = found.worse_in(leader.name, evaluation.segments)

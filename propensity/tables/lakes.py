@@ -59,7 +59,7 @@ def delta_source(address: str) -> Source:
         raise InvalidInput(
             "missing_extra",
             f"{shown(address, 200)} is a Delta table; to read its current rows, "
-            "install the extra: pip install 'propensity[delta]'",
+            "install the extra: pip install '.[delta]' in a checkout",
         ) from None
     from propensity.tables.frames import failure_reported
 
