@@ -21,7 +21,6 @@ import sys
 import time
 from collections import Counter, defaultdict
 from importlib import import_module
-from itertools import accumulate
 from pathlib import Path
 from types import CodeType, FunctionType
 
@@ -34,7 +33,6 @@ from scipy.stats import binomtest
 
 PACKAGES = ("design", "stats", "evaluation")
 TESTS = [f"tests/{name}" for name in ("numbers", *PACKAGES, "planning/test_positions.py")]
-SECONDS_A_MUTANT = 6  # of tests, as they were traced. A mutant that outlasts them has survived.
 SERVERS = {"service", "redis_server"}
 # Slips that a person could make. Most others, such as + to <<, only raise, and flatter the score.
 SLIPS = re.compile(
@@ -88,6 +86,8 @@ def passes(item, cpu_seconds=0):
     signal.setitimer(signal.ITIMER_PROF, cpu_seconds, 1)
     try:
         item.ihook.pytest_runtest_protocol(item=item, nextitem=None)
+    except Looping:  # raised between the test's phases, where pytest does not catch it
+        return False
     finally:
         signal.setitimer(signal.ITIMER_PROF, 0)
     return item.session.testsfailed == failed
@@ -152,8 +152,6 @@ def tried(mutant, items, tests, functions):
         return tests[item.nodeid]["seconds"]
 
     chosen = sorted((item for item in items if reaches(tests[item.nodeid])), key=seconds)
-    spent = accumulate(map(seconds, chosen))
-    chosen = chosen[: 1 + sum(total < SECONDS_A_MUTANT for total in spent)]
 
     text = source.split("\n")[line - 1].strip()
     with pytest.MonkeyPatch.context() as patch:

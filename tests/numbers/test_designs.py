@@ -240,3 +240,14 @@ def test_a_targets_placements_share_ties(policy, first, second):
 def test_a_gap_in_the_estimates_is_their_mean():
     found = distribution({"kind": "power", "degree": 1}, estimates=[0.5, None, 0.1, 0.3])
     assert found == pytest.approx(scaled([0.5, 0.3, 0.1, 0.3]))
+
+
+def test_second_moments_are_enough_for_a_page():
+    found = propensity.distribution(
+        actions=ACTIONS,
+        scores={"squares": SQUARES},
+        targets={"t": {"kind": "uniform"}},
+        design={"kind": "neyman", "second_moment": "squares"},
+        slate={"size": 2, "position_weights": [1, 0.5]},
+    )
+    assert list(found["exposure"].values()) == pytest.approx(scaled([*map(sqrt, SQUARES)], 1.5))

@@ -116,3 +116,34 @@ def test_a_tables_keys_are_told_by_their_roles():
     answer = evaluated([keys | {"propensity": 0.5, "reward": 1}], target=table)
     assert_has(answer["columns"], {"context": "user_id", "device": "device"})
     assert_has(answer["targets"]["target"]["ipw"], {"estimate": 2})
+
+
+def test_small_weights_have_the_same_self_normalised_error_as_large_ones():
+    rows = [ROW | {"target_t": t, "reward": r} for t, r in ((0.01, 1), (0.03, 0))]
+    found = evaluated(rows)["targets"]["t"]["snipw"]
+    # The rows' shares in the error are 0.25 × 0.75 and 0.75 × −0.25.
+    assert_has(found, {"estimate": 0.25, "stderr": 2 * 0.25 * 0.75})
+
+
+def test_one_row_tells_its_uncovered_mass():
+    found = evaluated([ROW | {"uncovered_t": 0.25}])["targets"]["t"]
+    assert_has(found["diagnostics"], {"uncovered_mass": 0.25})
+
+
+def test_days_that_are_centuries_apart_stay_apart():
+    first = datetime(1980, 1, 1)
+    rows = [ROW | {"time": first + timedelta(day), "reward": day % 7} for day in (65_537, 2, 0, 2)]
+    days = evaluated(rows, by="day")["segments"].values()
+    assert [(day["rows"], day["logging_value"]) for day in days] == [(1, 0), (2, 2), (1, 3)]
+
+
+def test_the_parts_of_a_table_of_outcomes_must_hold_the_same(tmp_path):
+    log = [{"event_id": id_, "propensity": 0.5, "target_t": 0.5} for id_ in "abcd"]
+    first, second = tmp_path / "first.csv", tmp_path / "second.csv"
+    first.write_text("event_id,reward\na,0.2\n")
+    second.write_text("event_id,reward\nb,0.6\n")
+    assert evaluated(log, outcomes=[first, second])["logging_value"] == pytest.approx(0.8 / 4)
+    second.write_text("event_id\nb\n")
+    with pytest.raises(propensity.Error) as caught:
+        evaluated(log, outcomes=[first, second])
+    assert caught.value.code == "files_disagree"

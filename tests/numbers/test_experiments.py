@@ -232,3 +232,10 @@ def test_a_context_that_has_lost_actions_fills_the_first_slots(evaluated):
     stored = Experiment({"*": {"a": 0.2, "b": 0.3}}, targets={"t": RANKING})
     target = evaluated(rows, stored, slate="page")["targets"]["t"]
     assert_has(target["ipw"], {"estimate": 2 * (0.1 + 0.2)})
+
+
+def test_a_row_with_no_eligible_action_costs_no_other_row(evaluated):
+    lists = ('{"candidates": ["z"]}', '{"exclude": ["b"]}', "all")
+    rows = [{"action": "a", "propensity": 0.5, "reward": 1, "eligibility": e} for e in lists]
+    answer = evaluated(rows, Experiment(STORED, targets={"t": UNIFORM}), bad_rows="skip")
+    assert_has(answer["targets"]["t"], {"rows": 2, "ipw": {"estimate": (1 + 2 / 3) / 2}})

@@ -67,3 +67,12 @@ def test_a_mixture_supports_whole_pages_only_for_the_targets_that_it_shows():
     assert [found.has_page_weights(name) for name in targets] == [True, True, False]
     assert found.page_weight("first", (0, 1)) == pytest.approx(1 / 0.75)
     assert found.page_weight("second", (3, 1)) == pytest.approx(1 / 0.25)
+
+
+def test_a_design_with_ties_at_its_cut_supports_every_page_that_they_can_fill():
+    design = {"kind": "top_k", "k": 3}
+    spec = Spec(design=design, slate={"size": 2}, targets={"t": {"kind": "uniform"}})
+    found = allocate_page(spec, Context(list("abcd"), np.array([0.1, 0.1, 0.1, 0.2])))
+    assert found.has_page_weights("t")
+    # One time in three the first two are both among the three, which then have six pages.
+    assert found.page_weight("t", (0, 1)) == pytest.approx((1 / 12) / (1 / 3 / 6))
