@@ -240,6 +240,7 @@ async def _repeat(
 ) -> None:
     """Run a chore with `seconds` between runs. `first` is another wait before the first run."""
     last_code, task, wait = None, asyncio.current_task(), seconds if first is None else first
+    failures = 0
     while task and not task.cancelling():  # a timeout at the same instant can hide the cancel
         await asyncio.sleep(wait)
         wait = seconds
@@ -247,7 +248,9 @@ async def _repeat(
             await chore()
             last_code = None
         except Problem as problem:
-            if problem.code != last_code:  # once an outage, not once a second
+            failures = failures + 1 if problem.code == last_code else 1
+            # Once an outage. A lone timeout is none: the worker itself may have been held up.
+            if failures == (2 if problem.code == "store_unavailable" else 1):
                 logger.error(problem.detail, extra={"fields": {"code": problem.code}})
             last_code = problem.code
         except Exception:

@@ -15,6 +15,7 @@ from app.launch import ServiceProcess
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NEEDS_AN_ARCHIVE = ROOT / "docs/archive.md"  # tests/archive/test_recipes.py runs it on one
 BLOCK = re.compile(r"^```(sh|python)\n(.*?)^```$", re.DOTALL | re.MULTILINE)
 
 
@@ -43,7 +44,9 @@ def output_of(page, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES[1:] if script_of(page)], ids=lambda page: page.name
+    "page",
+    [page for page in PAGES[1:] if script_of(page) and page != NEEDS_AN_ARCHIVE],
+    ids=lambda page: page.name,
 )
 def test_the_examples_run(page, tmp_path):
     output = output_of(page, tmp_path)

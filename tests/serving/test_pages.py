@@ -115,11 +115,11 @@ def test_form_and_order_of_the_numbers_do_not_change_a_draw(slot, slate):
     forms.append({"estimates": shuffled(ESTIMATES), "scores": {"new": shuffled(SCORES["new"])}})
     answers = []
     for form in forms:
-        answers.append(slot.act_batch({"event_id": f"e{n}"} | form for n in range(30)))
+        answers.append(slot.act_batch({"event_id": f"e{n}"} | form for n in range(60)))
         slot.wait_until_closed()
     assert all(answer == answers[0] for answer in answers)
-    assert slot.stats()["closed"] == 120
-    assert len({decision["propensity"] for decision in answers[0]}) > 1
+    assert slot.stats()["closed"] == 240
+    assert len({str(decision.get("slate", decision["action"])) for decision in answers[0]}) > 1
 
 
 @pytest.mark.parametrize("slate", [SPEC["slate"], None])
