@@ -55,7 +55,8 @@ def test_a_path_prefix_and_a_keep_alive_time(make_service):
         assert ok(anonymous.get("/ml/p/openapi.json"))["servers"] == [{"url": "/ml/p"}]
     with service.begin("GET", "/healthz") as connection:
         assert status_of(connection) == 200
-        assert connection.recv(4096, socket.MSG_WAITALL).endswith(b'"ok"}')  # until it is closed
+        until_closed = b"".join(iter(lambda: connection.recv(4096), b""))
+        assert until_closed.endswith(b'"ok"}')
 
 
 def test_an_acl_without_info_is_told_the_rights_that_then_suffice(make_service, redis_server):
