@@ -4,16 +4,15 @@ import re
 import shutil
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
 from tests.support.api import Slot, ok, problem
 from tests.support.processes import Service
+from tests.support.release import unpack_release
 from tests.support.servers import eventually
 from tests.support.traffic import WINDOW_SECONDS, Traffic
 
-ROOT = Path(__file__).parents[2]
 TARGETS = {"all": {"kind": "uniform"}}
 
 
@@ -98,9 +97,7 @@ def test_an_empty_store_is_noticed_and_the_command_adopts_the_files(tmp_path):
 def release(tmp_path_factory):
     """The command of version 0.1.0."""
     folder = tmp_path_factory.mktemp("release")
-    export = subprocess.run(["git", "archive", "34d2628", "app"], cwd=ROOT, capture_output=True)
-    assert not export.returncode, f"this test needs the whole git history: {export.stderr}"
-    subprocess.run(["tar", "-x", "-C", folder], input=export.stdout, check=True)
+    unpack_release(folder)
     return ["env", f"PYTHONPATH={folder}", sys.executable, "-P", "-m", "app"]
 
 

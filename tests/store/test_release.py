@@ -1,8 +1,6 @@
 """Version 0.1.0, taken from git history, runs beside this one on one Redis and one archive."""
 
 import signal
-import subprocess
-from pathlib import Path
 
 import pytest
 from polars.testing import assert_frame_equal
@@ -10,11 +8,11 @@ from polars.testing import assert_frame_equal
 from app.store import keys
 from tests.support.api import Slot, ok, problem
 from tests.support.processes import ESTIMATES, Service
+from tests.support.release import unpack_release
 from tests.support.servers import RedisServer, eventually
 
 pytestmark = pytest.mark.slow
 
-RELEASE = "34d2628"
 TARGETS = {"all": {"kind": "uniform"}, "best": {"kind": "top_k", "k": 2}}
 
 
@@ -27,10 +25,8 @@ def shared(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def old(tmp_path_factory, shared):
-    folder, repository = tmp_path_factory.mktemp("release"), Path(__file__).parents[2]
-    export = subprocess.run(["git", "archive", RELEASE, "app"], cwd=repository, capture_output=True)
-    assert not export.returncode, f"this test needs the whole git history: {export.stderr}"
-    subprocess.run(["tar", "-x", "-C", folder], input=export.stdout, check=True)
+    folder = tmp_path_factory.mktemp("release")
+    unpack_release(folder)
     unmeasured = ["-u", "COVERAGE_PROCESS_START", "-u", "COVERAGE_PROCESS_CONFIG"]
     command = ["env", *unmeasured, f"PYTHONPATH={folder}", *Service.command]
     with Service(folder, command, **shared[1]) as service:
