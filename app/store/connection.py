@@ -15,6 +15,7 @@ from redis.backoff import NoBackoff
 from redis.maint_notifications import MaintNotificationsConfig
 
 from app.store.pipelining import NO_ANSWER, Pipelines
+from app.store.standby import Standby
 from propensity.model.errors import InvalidInput, Unavailable
 
 Argument = bytes | str | int | float
@@ -104,10 +105,15 @@ class Connection:
         self._client: Redis | RedisCluster | None = None
         self._connecting = asyncio.Lock()
         self._pipelines = Pipelines()
+        self._standby: Standby | None = None  # for a single server
 
     async def call(self, *command: Argument) -> Any:
         client = self._client or await self._connect()
         try:
+            if self._standby is not None and command[0] == "EVALSHA":
+                reply = await self._standby.send(command)
+                if reply is not NO_ANSWER:
+                    return reply
             return await client.execute_command(*command)
         except exceptions.NoScriptError:
             raise
@@ -154,6 +160,9 @@ class Connection:
 
     async def close(self) -> None:
         client, self._client = self._client, None
+        standby, self._standby = self._standby, None
+        if standby is not None:
+            await standby.close()
         if client is not None:
             with suppress(*_FAILURES):
                 await client.aclose()
@@ -181,16 +190,20 @@ class Connection:
             is_cluster = (await probe.info("cluster")).get("cluster_enabled")
         if is_cluster:
             return await RedisCluster.from_url(url, **self._options).initialize()
+        self._standby = Standby(self._pool(url, socket_timeout=None), self._timeout_seconds)
         return Redis.from_pool(self._pool(url))
 
-    def _pool(self, url: str) -> BlockingConnectionPool:
-        return BlockingConnectionPool.from_url(url, timeout=self._timeout_seconds, **self._options)
+    def _pool(self, url: str, **changes: Any) -> BlockingConnectionPool:
+        options = self._options | changes
+        return BlockingConnectionPool.from_url(url, timeout=self._timeout_seconds, **options)
 
     async def _start_afresh_after(self, error: Exception, client: Redis | RedisCluster) -> None:
         """Look the URL's name up again, if Redis has moved from where we are connected."""
         if isinstance(client, Redis):
             if isinstance(error, exceptions.ReadOnlyError):  # a failover has made it a replica
                 with suppress(*_FAILURES):
+                    if self._standby is not None:
+                        await self._standby.disconnect()
                     await client.connection_pool.disconnect(inuse_connections=False)
         elif isinstance(error, exceptions.RedisClusterUnreachableError) and client is self._client:
             await self.close()

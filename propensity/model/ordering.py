@@ -14,23 +14,20 @@ _KEY_BYTES = 8
 
 
 def sort_ids(ids: Sequence[str], *, distinct: bool) -> tuple[list[str], Indices] | None:
-    """The ids in Python's order, and where each stood. None if one is there twice, which is not
-    checked if they are known to be `distinct`."""
+    """The ids in Python's order, and where each stood. None if one is there twice, which need not
+    be checked if they are known to be `distinct`."""
     if len(ids) < FEWEST:
         order = list(range(len(ids)))
     else:
         guess = _by_first_bytes(ids)
-        ordered = np.fromiter(ids, object, len(ids))[guess].tolist()
-        if sorted(ordered) == ordered if distinct else _rises(ordered):
-            return ordered, guess
+        texts = np.fromiter(ids, object, len(ids))[guess]
+        if np.count_nonzero(texts[:-1] < texts[1:]) == len(ids) - 1:
+            return texts.tolist(), guess
         order = guess.tolist()
     order.sort(key=ids.__getitem__)  # quick where the guess was nearly right
     ordered = [ids[at] for at in order]
-    return (ordered, np.array(order, np.intp)) if distinct or _rises(ordered) else None
-
-
-def _rises(ids: Sequence[str]) -> bool:
-    return all(map(lt, ids, ids[1:]))
+    is_distinct = distinct or all(map(lt, ordered, ordered[1:]))
+    return (ordered, np.array(order, np.intp)) if is_distinct else None
 
 
 def _by_first_bytes(ids: Sequence[str]) -> Indices:
