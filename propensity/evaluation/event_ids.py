@@ -3,6 +3,7 @@
 import os
 import weakref
 from collections.abc import Callable, Iterable
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
 from tempfile import TemporaryFile
@@ -131,7 +132,8 @@ class EventIdCollector:
         self._scratch, self._samples = scratch, samples
         self._rest = EventIds()  # all but the runs
         self._spool: _Spool | None = None
-        self._runs: list[_SpooledRun] = []
+        self._spooler = ThreadPoolExecutor(1)  # its thread ends with the collector
+        self._runs: list[Future[_SpooledRun]] = []
         self._held: list[Hashes] = []
         self._held_length = 0
 
@@ -154,22 +156,33 @@ class EventIdCollector:
         self._held.append(hashes)
         self._held_length += len(hashes)
         if self._held_length >= RUN_LENGTH:
-            run = self._sorted()
+            if self._runs:
+                self._runs[-1].result()  # so that only one is in memory
             spool = self._spool = self._spool or _Spool(self._scratch)
-            self._runs.append(_SpooledRun(spool, spool.file.tell() // 8 + _starts(run)))
-            spool.file.write(run.data)
-            spool.file.flush()
+            self._runs.append(self._spooler.submit(_spooled, self._taken(), spool))
 
     def collected(self) -> EventIds:
-        held = [self._sorted()] if self._held_length else []
-        return EventIds((*self._runs, *held), self._rest.sample, self._rest.hash_kind)
+        held = [_sorted(self._taken())] if self._held_length else []
+        spooled = (run.result() for run in self._runs)
+        return EventIds((*spooled, *held), self._rest.sample, self._rest.hash_kind)
 
-    def _sorted(self) -> Hashes:
-        run = np.concatenate(self._held)
-        self._held, self._held_length = [], 0
-        run.sort()
-        start, end = (run.searchsorted(np.uint64(_EMPTY), side) for side in ("left", "right"))
-        return np.delete(run, slice(start, end)) if end > start else run
+    def _taken(self) -> Hashes:
+        held, self._held, self._held_length = self._held, [], 0
+        return np.concatenate(held)
+
+
+def _spooled(hashes: Hashes, spool: _Spool) -> _SpooledRun:
+    run, start = _sorted(hashes), spool.file.tell() // 8
+    spool.file.write(run.data)
+    spool.file.flush()
+    return _SpooledRun(spool, start + _starts(run))
+
+
+def _sorted(run: Hashes) -> Hashes:
+    """In place, and without the empty ids."""
+    run.sort()
+    start, end = (run.searchsorted(np.uint64(_EMPTY), side) for side in ("left", "right"))
+    return np.delete(run, slice(start, end)) if end > start else run
 
 
 def _repeats_in(hashes: Hashes) -> int:

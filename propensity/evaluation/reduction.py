@@ -162,7 +162,7 @@ class _Pass:
         for source in self._sources:
             stream = source.fill(stream)
         totals = Totals()
-        summing = ahead(partial(Totals.of, baseline=baseline), map(self._checked, stream), 1)
+        summing = ahead(partial(Totals.of, baseline=baseline), map(self._checked, stream))
         for rows, part in summing:
             self._metrics.update(rows.metrics)
             totals += part

@@ -15,7 +15,7 @@ from propensity.model.wording import option
 from propensity.stats.decisions import LOGGING, Decisions
 from propensity.stats.diagnostics import octaves_of
 from propensity.stats.groups import WHOLE, GroupSums, Label, Reducer, bucket_width
-from propensity.stats.hashing import numbering, stable_hashes
+from propensity.stats.hashing import numbering, quick_hashes, stable_hashes
 from propensity.stats.intervals import Interval
 from propensity.stats.packing import Packer
 from propensity.stats.positions import PositionSums
@@ -233,7 +233,7 @@ def _by_day(days: NDArray[np.int32]) -> _Groups:
 
 
 def _context_buckets(contexts: pl.Series) -> Indices:
-    buckets = buckets_of(stable_hashes(contexts))
+    buckets = buckets_of(quick_hashes(contexts))  # they decide a warning, and no interval
     if contexts.has_nulls():  # they share nothing, so they are dealt out evenly
         missing = np.flatnonzero(contexts.is_null().to_numpy())
         buckets[missing] = missing % BUCKETS

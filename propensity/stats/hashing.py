@@ -21,6 +21,7 @@ _HALF: Final = np.uint64(32)
 _INLINE_BYTES: Final = 12
 _SMALL_INTEGERS: Final = pl.Int8, pl.Int16, pl.Int32, pl.Int64, pl.UInt8, pl.UInt16, pl.UInt32
 _SLOT_BITS: Final = 14
+_SEEDS: Final = 2 << _SLOT_BITS
 
 
 def stable_hashes(ids: pl.Series) -> Hashes:
@@ -98,13 +99,19 @@ class Numbering(NamedTuple):
 def numbering(hashes: Hashes, most: int) -> Numbering:
     """Numbers the `most` ids with the smallest hashes, several times as fast as sorting would.
 
-    Each id tries for the slot that its highest bits name, and only those that lose it are sorted.
+    Rows from all over the array each claim the slot that their hash's highest bits name. Only the
+    rows that then find no slot of their own id are sorted.
     """
     codes = (hashes >> np.uint64(64 - _SLOT_BITS)).view(np.int64)
     examples = np.full(2**_SLOT_BITS, -1)
-    examples[codes] = np.arange(len(codes))
+    seeds = np.arange(0, len(codes), 1 + len(codes) // _SEEDS)
+    examples[codes.take(seeds)] = seeds
     kept = np.flatnonzero(examples >= 0)[:most]
-    lost = np.flatnonzero((hashes.take(examples).take(codes) != hashes) & (codes <= kept[-1]))
+    # An empty slot reads as the first row's hash, which belongs in another, so no row matches it.
+    is_lost = hashes.take(np.maximum(examples, 0)).take(codes) != hashes
+    if len(kept) == most:
+        is_lost &= codes <= kept[-1]
+    lost = np.flatnonzero(is_lost)
     _, first, places = np.unique(hashes[lost], return_index=True, return_inverse=True)
     codes[lost] = len(examples) + places
     kept = np.concatenate([kept, len(examples) + np.arange(len(first))])
