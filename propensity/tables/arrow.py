@@ -5,7 +5,7 @@ import struct
 from abc import abstractmethod
 from collections import deque
 from collections.abc import Generator, Iterable, Iterator, Mapping
-from contextlib import AbstractContextManager, closing, contextmanager, suppress
+from contextlib import AbstractContextManager, closing, contextmanager
 from math import ceil
 from typing import Final
 
@@ -16,7 +16,6 @@ import pyarrow.compute as pc
 from propensity.model.errors import InvalidInput, shown
 from propensity.model.limits import Limits
 from propensity.tables.formats.json_table import as_series
-from propensity.tables.parallel import ahead
 from propensity.tables.source import Source
 from propensity.tables.streams import Progress, SourceFile, check_unpacked, is_remote
 from propensity.tables.table import (
@@ -64,21 +63,21 @@ class ArrowTable(Table):
 
     def _chunks(self, wanted: Mapping[str, Column], rows: int) -> Generator[pl.DataFrame]:
         paths = {key: self._fields[column.position][0] for key, column in wanted.items()}
-
-        def cells_of(part: pa.RecordBatch) -> dict[str, pl.Series]:
-            return {key: as_cells(_array(part, paths[key]), wanted[key]) for key in wanted}
-
         done = 0
         with (
             self._failure_reported(),
             closing(self._batches(sorted(set(paths.values())))) as batches,
         ):
-            for part, cells in ahead(cells_of, _even_parts(batches, 3 * rows), threads=1):
-                lines = pl.int_range(done + 1, done + 1 + len(part), eager=True)
-                done += len(part)
-                if self._rows:
-                    self._progress(min(done / self._rows, 1.0))
-                yield from _sliced(pl.DataFrame({LINE: lines, **cells}))
+            for batch in batches:
+                step = ceil(len(batch) / ceil(len(batch) / (3 * rows))) if len(batch) else 1
+                for start in range(0, len(batch), step):
+                    part = batch.slice(start, step)
+                    cells = {key: as_cells(_array(part, paths[key]), wanted[key]) for key in wanted}
+                    lines = pl.int_range(done + 1, done + 1 + len(part), eager=True)
+                    done += len(part)
+                    if self._rows:
+                        self._progress(min(done / self._rows, 1.0))
+                    yield from _sliced(pl.DataFrame({LINE: lines, **cells}))
 
     def _failure_reported(self) -> AbstractContextManager[None]:
         return damage_reported(self.name, self.format_name)
@@ -134,12 +133,6 @@ def within_limit(
         yield batch
 
 
-def _even_parts(batches: Iterable[pa.RecordBatch], most_rows: int) -> Iterator[pa.RecordBatch]:
-    for batch in filter(len, batches):
-        step = ceil(len(batch) / ceil(len(batch) / most_rows))
-        yield from (batch.slice(start, step) for start in range(0, len(batch), step))
-
-
 def _sliced(frame: pl.DataFrame) -> Iterator[pl.DataFrame]:
     """A dictionary can repeat one long text in every row, which the next step may copy."""
     count = max(ceil(frame.estimated_size() / (2 * CHUNK_BYTES)), 1)
@@ -184,10 +177,7 @@ def as_cells(array: pa.Array, column: Column) -> pl.Series:
         return _decimals(array, column)
     if pa.types.is_floating(kind):
         array = array.cast(pa.float64())
-    elif kind in TEXT:
-        with suppress(pa.ArrowCapacityError):  # for a column of over 2 GiB
-            array = array.cast(pa.string_view())  # as Polars would, but other threads run meanwhile
-    elif not (pa.types.is_integer(kind) or pa.types.is_boolean(kind)):
+    elif not (pa.types.is_integer(kind) or pa.types.is_boolean(kind) or kind in TEXT):
         array = array.cast(pa.large_string())
     return pl.Series(array)
 

@@ -1,7 +1,7 @@
 """Frames of pandas, Polars, Arrow and DuckDB, read in batches of only the columns that are used."""
 
 from collections.abc import Generator, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 from tempfile import NamedTemporaryFile
 from typing import Any
@@ -10,8 +10,9 @@ import polars as pl
 import pyarrow as pa
 
 from propensity.model.errors import InvalidInput, Problem
-from propensity.tables.arrow import ArrowTable, FieldPath
+from propensity.tables.arrow import TEXT, ArrowTable, FieldPath
 from propensity.tables.formats.json_table import as_series
+from propensity.tables.parallel import ahead
 from propensity.tables.source import Frame, Source
 from propensity.tables.streams import Progress
 from propensity.tables.table import rows_per_chunk
@@ -50,10 +51,20 @@ class FrameTable(ArrowTable):
 
     def _batches(self, paths: list[FieldPath]) -> Generator[pa.RecordBatch]:
         names = sorted({path[0] for path in paths})
-        yield from self._frame.batches(names, 2 * rows_per_chunk(len(names)))
+        batches = self._frame.batches(names, 2 * rows_per_chunk(len(names)))
+        yield from (viewed for _, viewed in ahead(_with_text_views, batches, threads=1))
 
     def _failure_reported(self) -> AbstractContextManager[None]:
         return failure_reported(self.name)
+
+
+def _with_text_views(batch: pa.RecordBatch) -> pa.RecordBatch:
+    """Polars would make them too, but lets no other thread run meanwhile."""
+    for at, field in enumerate(batch.schema):
+        if field.type in TEXT:
+            with suppress(pa.ArrowCapacityError):  # for a column of over 2 GiB
+                batch = batch.set_column(at, field.name, batch.column(at).cast(pa.string_view()))
+    return batch
 
 
 @contextmanager
