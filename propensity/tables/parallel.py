@@ -20,7 +20,8 @@ def ahead(
     work: Callable[[Part], Done], parts: Iterable[Part], threads: int = 2
 ) -> Generator[tuple[Part, Done]]:
     """Each part with its result, in order, while the next `threads` parts are under way."""
-    with ThreadPoolExecutor(threads) as pool:
+    pool = ThreadPoolExecutor(threads)
+    try:
         pending: deque[tuple[Part, Future[Done]]] = deque()
         for part in parts:
             pending.append((part, pool.submit(copy_context().run, work, part)))
@@ -29,6 +30,10 @@ def ahead(
                 yield oldest, future.result()
         for part, future in pending:
             yield part, future.result()
+    finally:
+        # If the caller gave up, the garbage collector may run this in any thread and under any
+        # lock, where waiting can hang for good. So work that has begun ends by itself.
+        pool.shutdown(wait=False, cancel_futures=True)
 
 
 def count_byte(data: Bytes, byte: int) -> int:
